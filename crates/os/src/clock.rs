@@ -1,0 +1,32 @@
+//! Monotonic time, as a duration since an arbitrary start, and the time of day.
+
+use std::time::Duration;
+
+/// How far [`coarse`] can lag behind [`now`]: two ticks of the slowest kernel timer.
+pub const COARSE_LAG: Duration = Duration::from_millis(20);
+
+/// Monotonic time.
+#[inline]
+pub fn now() -> Duration {
+    read(libc::CLOCK_MONOTONIC)
+}
+
+/// Monotonic time as of the last timer tick. It never takes a system call.
+#[inline]
+pub fn coarse() -> Duration {
+    read(libc::CLOCK_MONOTONIC_COARSE)
+}
+
+/// Time since the Unix epoch.
+#[inline]
+pub fn wall() -> Duration {
+    read(libc::CLOCK_REALTIME)
+}
+
+#[inline]
+fn read(clock: libc::clockid_t) -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` is valid for writing, and Linux has each of these clocks.
+    unsafe { libc::clock_gettime(clock, &mut time) };
+    Duration::new(time.tv_sec.max(0) as u64, time.tv_nsec as u32)
+}
