@@ -4,7 +4,10 @@
 //! transport trait. That is what lets a simulator run them unchanged under virtual time.
 
 pub mod clock;
+pub mod counter;
+mod lane;
 pub mod memory;
+mod rwlock;
 pub mod sync;
 pub mod thread;
 

@@ -1,8 +1,10 @@
-//! A mutex and a condition variable. A panic does not poison them.
+//! A mutex, a read-write lock and a condition variable. A panic does not poison them.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::{self, PoisonError, TryLockError};
 use std::time::Duration;
+
+pub use crate::rwlock::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 /// Mutual exclusion.
 #[derive(Debug, Default)]
