@@ -1,0 +1,176 @@
+//! A real `dafs serve` on temporary directories.
+
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::{Finished, PATIENCE, Process, TimeLimit, dafs, time_limit};
+
+/// What a test server listens on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// A free port on loopback.
+    Tcp,
+    /// A socket in the server's temporary directory.
+    Shm,
+    /// A free port at `DAFS_TEST_RDMA_HOST`.
+    Rdma,
+}
+
+/// The settings of a [`Server`].
+#[derive(Clone, Debug)]
+pub struct Builder {
+    transport: Transport,
+    args: Vec<OsString>,
+    limits: String,
+    export: Option<PathBuf>,
+}
+
+impl Builder {
+    /// Adds arguments to `dafs serve`.
+    pub fn args(mut self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        self.args.extend(args.into_iter().map(|arg| arg.as_ref().to_owned()));
+        self
+    }
+
+    /// Runs the server under `ulimit` with `limit`, such as `-n 256`.
+    pub fn ulimit(mut self, limit: &str) -> Self {
+        self.limits += &format!("ulimit {limit} && ");
+        self
+    }
+
+    /// Exports `directory` and not a new one.
+    pub fn export(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.export = Some(directory.into());
+        self
+    }
+
+    /// Starts the server and waits until it is ready.
+    pub fn start(self) -> Server {
+        let home = TempDir::with_prefix("dafs-").expect("a temporary directory");
+        let export = self.export.clone().unwrap_or_else(|| home.path().join("export"));
+        fs::create_dir_all(&export).expect("an export");
+        let listen = match self.transport {
+            Transport::Tcp => "tcp://127.0.0.1:0".to_owned(),
+            Transport::Shm => format!("shm://{}/socket", home.path().display()),
+            Transport::Rdma => {
+                let host = std::env::var("DAFS_TEST_RDMA_HOST").expect("DAFS_TEST_RDMA_HOST");
+                format!("rdma://{host}:0")
+            }
+        };
+        let process = self.launch(home.path(), &export, &listen);
+        let printed = process.stdout();
+        let address = printed.lines().find_map(|line| line.strip_prefix("listening on "));
+        let address = address.expect("a line with the address").to_owned();
+        Server { process, address, export, home, settings: self, _limit: time_limit(5 * PATIENCE) }
+    }
+
+    fn launch(&self, home: &Path, export: &Path, listen: &str) -> Process {
+        let mut command = command_at(home, "sh");
+        command.arg("-c").arg(format!("{}exec \"$0\" \"$@\"", self.limits)).arg(dafs());
+        command.arg("serve").arg(format!("{}={}", Server::VOLUME, export.display()));
+        command.args(["--listen", listen, "--state-dir"]).arg(home.join("state")).args(&self.args);
+        let mut process = Process::spawn(command);
+        process.wait_for("ready");
+        process
+    }
+}
+
+/// A running server, with its own key. While it exists, its test has a time limit.
+#[derive(Debug)]
+pub struct Server {
+    process: Process,
+    address: String,
+    export: PathBuf,
+    home: TempDir,
+    settings: Builder,
+    _limit: TimeLimit,
+}
+
+impl Server {
+    /// The name of the volume.
+    pub const VOLUME: &str = "data";
+
+    /// Starts a server with the default settings.
+    pub fn start(transport: Transport) -> Self {
+        Self::builder(transport).start()
+    }
+
+    /// The default settings, to change.
+    pub fn builder(transport: Transport) -> Builder {
+        Builder { transport, args: Vec::new(), limits: String::new(), export: None }
+    }
+
+    /// The address as the server printed it.
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
+    /// The address with the key and `options`, such as `cache=1M&block=4K` or none.
+    pub fn url(&self, options: &str) -> String {
+        let key = (self.settings.transport != Transport::Shm)
+            .then(|| format!("key={}", self.key().display()));
+        let options: Vec<&str> =
+            key.as_deref().into_iter().chain(options.split_terminator('&')).collect();
+        if options.is_empty() {
+            return self.address.clone();
+        }
+        format!("{}?{}", self.address, options.join("&"))
+    }
+
+    /// The key that the server made.
+    pub fn key(&self) -> PathBuf {
+        self.home().join("config/dafs/key")
+    }
+
+    /// The exported directory.
+    pub fn export(&self) -> &Path {
+        &self.export
+    }
+
+    /// The server's state directory.
+    pub fn state_dir(&self) -> PathBuf {
+        self.home().join("state")
+    }
+
+    /// A temporary directory outside the export, which a test may put files in too.
+    pub fn home(&self) -> &Path {
+        self.home.path()
+    }
+
+    /// A command that runs in [`home`](Self::home), finds the server's key by itself, and has the
+    /// address in `DAFS_SERVER`.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = command_at(self.home(), program);
+        command.env("DAFS_SERVER", &self.address);
+        command
+    }
+
+    /// Runs `dafs` with `args` to its end.
+    pub fn dafs(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Finished {
+        let mut command = self.command(dafs());
+        command.args(args);
+        Process::run(command)
+    }
+
+    /// The server's process: to kill, terminate, stop or resume it, or to read its log.
+    pub fn process(&mut self) -> &mut Process {
+        &mut self.process
+    }
+
+    /// Kills the server if it still runs, and starts it again on the same address and directories.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = self.settings.launch(self.home.path(), &self.export, &self.address);
+    }
+}
+
+fn command_at(home: &Path, program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    command.current_dir(home).env_remove("DAFS_OPTIONS").env_remove("DAFS_SERVER");
+    command.env("XDG_CONFIG_HOME", home.join("config")).env("XDG_STATE_HOME", home.join("state"));
+    command
+}
