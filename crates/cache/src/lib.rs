@@ -15,6 +15,7 @@ mod placeholder;
 mod pool;
 mod replacement;
 mod space;
+pub mod trace;
 
 pub use buffer::Buffer;
 pub use cache::{COUNTERS, Cache};
