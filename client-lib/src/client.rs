@@ -1,0 +1,199 @@
+//! A connection to a volume, and the calls that concern it as a whole.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::layer::{Caller, Layer, Node, unsupported};
+use crate::process::{self, Owned};
+use crate::volume::{self, Volume};
+use crate::walk::Walk;
+use crate::{Follow, Policy, Result, stack};
+
+/// A path is walked again this often when others keep removing what it leads through.
+const STALE_RETRIES: u32 = 1000;
+
+/// A session with a server, and its cache. Clones share both, and any thread may use them.
+///
+/// Paths are relative to the volume, with or without a leading `/`. The client flushes and
+/// disconnects when the last clone and the last [`File`](crate::File) are dropped, or the process
+/// exits. Call [`disconnect`](Self::disconnect) to learn whether that worked.
+#[derive(Clone)]
+pub struct Client {
+    view: Arc<Owned<Stack>>,
+}
+
+/// The top of a stack of layers, as one caller uses it.
+pub(crate) struct Stack {
+    pub layer: Arc<dyn Layer>,
+    pub root: Node,
+    pub caller: Caller,
+    /// None while there is no one server beneath.
+    volume: Option<Arc<Volume>>,
+    session: Arc<Session>,
+}
+
+/// Ends the session when the last view of it goes.
+struct Session(Arc<dyn Layer>);
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        process::disconnect_or_tell(&*self.0);
+    }
+}
+
+impl Client {
+    /// The names that [`counter`](Self::counter) knows, besides those of layers.
+    pub fn counter_names() -> impl Iterator<Item = &'static str> {
+        volume::counter_names()
+    }
+
+    /// Connects to an address such as `rdma://host/volume?cache=1G`. The environment variable
+    /// `DAFS_OPTIONS` holds defaults for the options.
+    pub fn connect(address: &str) -> Result<Self> {
+        stack::build(address)
+    }
+
+    pub(crate) fn over(layer: Arc<dyn Layer>, volume: Option<Arc<Volume>>) -> Result<Self> {
+        process::flush_at_exit(&layer);
+        let session = Arc::new(Session(Arc::clone(&layer)));
+        let stack =
+            Stack { root: layer.root()?, layer, caller: Caller::default(), volume, session };
+        Ok(Self { view: Arc::new(Owned::new(stack)) })
+    }
+
+    /// Another view of the same session and cache, through a layer that `wrap` puts on top.
+    pub fn with_layer<L: Layer>(&self, wrap: impl FnOnce(Arc<dyn Layer>) -> L) -> Result<Self> {
+        let stack = self.stack()?;
+        self.viewing(Arc::new(wrap(Arc::clone(&stack.layer))), stack.caller.clone())
+    }
+
+    /// Another view of the same session and cache, as a manager with hints of its own.
+    pub fn new_manager(&self) -> Result<Self> {
+        let stack = self.stack()?;
+        let tenant = stack.volume.as_ref().and_then(|volume| volume.new_tenant());
+        self.viewing(Arc::clone(&stack.layer), Caller { tenant, ..stack.caller.clone() })
+    }
+
+    pub(crate) fn viewing(&self, layer: Arc<dyn Layer>, caller: Caller) -> Result<Self> {
+        let Stack { volume, session, .. } = self.stack()?;
+        let (volume, session) = (volume.clone(), Arc::clone(session));
+        let stack = Stack { root: layer.root()?, layer, caller, volume, session };
+        Ok(Self { view: Arc::new(Owned::new(stack)) })
+    }
+
+    /// The top layer and this view's caller, for a front that names files by node, not by path.
+    pub fn layer(&self) -> Result<(&Arc<dyn Layer>, &Caller)> {
+        self.stack().map(|stack| (&stack.layer, &stack.caller))
+    }
+
+    /// Flushes and ends the session, for every clone. It reports any write that did not reach the
+    /// server and whose failure has not been reported yet.
+    pub fn disconnect(&self) -> Result<()> {
+        self.stack()?.layer.disconnect()
+    }
+
+    /// Puts every delayed write on the server's stable storage.
+    pub fn flush(&self) -> Result<()> {
+        self.stack()?.layer.flush()
+    }
+
+    /// The transport in use: `rdma`, `shm` or `tcp`; `none` with no server.
+    pub fn transport(&self) -> &'static str {
+        self.volume().map_or("none", |volume| volume.transport())
+    }
+
+    /// The size of a cache block.
+    pub fn block_size(&self) -> usize {
+        self.volume().map_or(crate::options::DEFAULT_BLOCK, |volume| volume.block_size())
+    }
+
+    /// The value of a counter, such as `requests` or `read_hits`.
+    pub fn counter(&self, name: &str) -> Option<u64> {
+        self.stack().ok()?.layer.counter(name)
+    }
+
+    /// The server's clients, delegations, locks and recalls, as JSON.
+    pub fn status(&self) -> Result<String> {
+        self.volume()?.status()
+    }
+
+    /// Sets a file's priority in the cache. The lowest leaves first, and the default is 0.
+    pub fn set_priority(&self, path: impl AsRef<Path>, priority: i32) -> Result<()> {
+        self.on_node("set the priority of", path.as_ref(), Follow::Yes, |stack, node| {
+            stack.layer.priority(&stack.caller, node, Some(priority)).map(drop)
+        })
+    }
+
+    /// A file's priority in the cache.
+    pub fn priority(&self, path: impl AsRef<Path>) -> Result<i32> {
+        self.on_node("get the priority of", path.as_ref(), Follow::Yes, |stack, node| {
+            stack.layer.priority(&stack.caller, node, None)
+        })
+    }
+
+    /// Sets the replacement policy of one priority.
+    pub fn set_policy(&self, priority: i32, policy: Policy) -> Result<()> {
+        let stack = self.stack()?;
+        stack.layer.policy(&stack.caller, priority, Some(policy)).map(drop)
+    }
+
+    /// The replacement policy of one priority.
+    pub fn policy(&self, priority: i32) -> Result<Policy> {
+        let stack = self.stack()?;
+        stack.layer.policy(&stack.caller, priority, None)
+    }
+
+    #[inline]
+    pub(crate) fn stack(&self) -> Result<&Stack> {
+        self.view.get()
+    }
+
+    pub(crate) fn volume(&self) -> Result<&Arc<Volume>> {
+        self.stack()?.volume.as_ref().ok_or_else(unsupported)
+    }
+
+    /// Runs `work` at the last component of `path`, again if a node on the way was gone.
+    #[inline]
+    pub(crate) fn on_path<T>(
+        &self,
+        action: &str,
+        path: &Path,
+        mut work: impl FnMut(&Stack, Walk<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let stack = self.stack()?;
+        let mut retries = 0;
+        loop {
+            match stack.walk(path).and_then(|walk| work(stack, walk)) {
+                Err(error) if error.errno() == libc::ESTALE && retries < STALE_RETRIES => {
+                    retries += 1;
+                }
+                result => return result.map_err(|error| error.during(action, path)),
+            }
+        }
+    }
+
+    /// As `on_path`, on the node that the path leads to.
+    pub(crate) fn on_node<T>(
+        &self,
+        action: &str,
+        path: &Path,
+        follow: Follow,
+        mut work: impl FnMut(&Stack, &Node) -> Result<T>,
+    ) -> Result<T> {
+        self.on_path(action, path, |stack, walk| work(stack, &walk.finish(follow)?))
+    }
+}
+
+impl Stack {
+    #[inline]
+    pub fn walk<'a>(&'a self, path: &'a Path) -> Result<Walk<'a>> {
+        Walk::new(&*self.layer, &self.caller, &self.root, path)
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("transport", &self.transport()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,91 @@
+//! The one error type: an errno for programs and a sentence for people.
+
+use std::path::Path;
+use std::{fmt, io};
+
+use dafs_proto::Failure;
+
+/// The result of every call in this crate.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a call failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    errno: i32,
+    /// Empty if the errno says it all.
+    message: Box<str>,
+}
+
+impl Error {
+    /// An error whose `message` names the cause and, if there is one, the remedy.
+    pub fn new(errno: i32, message: impl Into<String>) -> Self {
+        Self { errno, message: message.into().into() }
+    }
+
+    /// An error that its number explains.
+    pub fn from_errno(errno: i32) -> Self {
+        Self { errno, message: Box::default() }
+    }
+
+    /// What a local disk would have set `errno` to.
+    pub fn errno(&self) -> i32 {
+        self.errno
+    }
+
+    /// Says what was being done, and to what.
+    #[cold]
+    pub(crate) fn during(self, action: &str, path: &Path) -> Self {
+        Self::new(self.errno, format!("cannot {action} {path:?}: {self}"))
+    }
+}
+
+/// Fails with an error that its number explains.
+pub(crate) fn fail<T>(errno: i32) -> Result<T> {
+    Err(Error::from_errno(errno))
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.message.is_empty() {
+            return f.write_str(&self.message);
+        }
+        let text = io::Error::from_raw_os_error(self.errno).to_string();
+        f.write_str(text.split(" (os error").next().unwrap_or(&text))
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Error> for io::Error {
+    /// Keeps the kind and the sentence. Converting back gives the same errno.
+    fn from(error: Error) -> Self {
+        Self::new(Self::from_raw_os_error(error.errno).kind(), error)
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match (error.raw_os_error(), error.downcast::<Self>()) {
+            (Some(errno), _) => Self::from_errno(errno),
+            (None, Ok(ours)) => ours,
+            (None, Err(other)) => Self::new(libc::EIO, other.to_string()),
+        }
+    }
+}
+
+#[doc(hidden)]
+impl From<Failure> for Error {
+    fn from(Failure { code, detail }: Failure) -> Self {
+        match code {
+            1..=4095 => Self::new(code, detail),
+            _ => Self::new(libc::EIO, format!("the server failed with code {code} {detail}")),
+        }
+    }
+}
+
+#[doc(hidden)]
+impl From<dafs_transport::Error> for Error {
+    fn from(error: dafs_transport::Error) -> Self {
+        Self::new(error.errno, error.message)
+    }
+}

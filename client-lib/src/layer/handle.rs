@@ -1,0 +1,116 @@
+//! An open file, as one layer shows it.
+
+use std::ops::Range;
+
+use super::unsupported;
+use crate::{Advice, Lock, Result, View};
+
+fn next<H: Handle + ?Sized>(handle: &H) -> Result<&dyn Handle> {
+    handle.below().ok_or_else(unsupported)
+}
+
+/// An open file or directory, with no position. Dropping it closes it.
+///
+/// A layer that changes bytes overrides `read_at`, `write_at`, `append`, `set_len`, `allocate`
+/// and `view`.
+pub trait Handle: Send + Sync + 'static {
+    /// The same file in the next layer down; none in the lowest.
+    fn below(&self) -> Option<&dyn Handle>;
+
+    /// Reads. It is short only at the end of the file.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+        next(self)?.read_at(buffer, offset)
+    }
+
+    /// Writes. It is short only if an error stopped it.
+    fn write_at(&self, data: &[u8], offset: u64) -> Result<usize> {
+        next(self)?.write_at(data, offset)
+    }
+
+    /// Writes at the end, atomically among all clients, and tells where that was.
+    fn append(&self, data: &[u8]) -> Result<Range<u64>> {
+        next(self)?.append(data)
+    }
+
+    /// As `ftruncate`.
+    fn set_len(&self, len: u64) -> Result<()> {
+        next(self)?.set_len(len)
+    }
+
+    /// As `fallocate`.
+    fn allocate(&self, mode: i32, offset: u64, len: u64) -> Result<()> {
+        next(self)?.allocate(mode, offset, len)
+    }
+
+    /// Borrows the bytes from `offset` to the end of its block, or of the file.
+    fn view(&self, offset: u64) -> Result<View> {
+        next(self)?.view(offset)
+    }
+
+    /// As `fsync`.
+    fn sync(&self) -> Result<()> {
+        next(self)?.sync()
+    }
+
+    /// Sends the delayed writes to the server, without waiting for its disk.
+    fn write_back(&self) -> Result<()> {
+        next(self)?.write_back()
+    }
+
+    /// What a close does besides closing: it flushes under `close=flush`, and reports a delayed
+    /// write that has failed.
+    fn check(&self) -> Result<()> {
+        next(self)?.check()
+    }
+
+    /// Takes a lock. With no `patience` a conflict is `EAGAIN`. With it, the call waits its turn,
+    /// and gives `EINTR` if `patience`, which it asks several times a second, says false.
+    fn lock(&self, lock: &Lock, patience: Option<&dyn Fn() -> bool>) -> Result<()> {
+        next(self)?.lock(lock, patience)
+    }
+
+    /// A lock that would stand in the way.
+    fn test_lock(&self, lock: &Lock) -> Result<Option<Lock>> {
+        next(self)?.test_lock(lock)
+    }
+
+    /// Releases what the owner holds of the lock's range.
+    fn unlock(&self, lock: &Lock) -> Result<()> {
+        next(self)?.unlock(lock)
+    }
+
+    /// As `posix_fadvise`.
+    fn advise(&self, range: Range<u64>, advice: Advice) -> Result<()> {
+        next(self)?.advise(range, advice)
+    }
+
+    /// Gives the cached blocks of a range of bytes a priority until their next reference.
+    fn set_temporary_priority(&self, range: Range<u64>, priority: i32) -> Result<()> {
+        next(self)?.set_temporary_priority(range, priority)
+    }
+
+    /// Gets the delegation of `range`, and keeps other clients from what conflicts with it until
+    /// the result is dropped. That makes several reads and writes one step; it does not keep out
+    /// this client's other threads. Hold it briefly, and one at a time.
+    fn hold(&self, range: Range<u64>, exclusive: bool) -> Result<Hold> {
+        next(self)?.hold(range, exclusive)
+    }
+}
+
+/// Puts off the recalls of a file until it is dropped.
+pub struct Hold {
+    version: u64,
+    _guard: Box<dyn Send + Sync>,
+}
+
+impl Hold {
+    /// A hold that ends when `guard` is dropped.
+    pub fn new(version: u64, guard: impl Send + Sync + 'static) -> Self {
+        Self { version, _guard: Box::new(guard) }
+    }
+
+    /// As [`Delegation::version`](super::Delegation::version).
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+}
