@@ -125,7 +125,7 @@ pub struct Reply {
 }
 
 /// What a delegation is of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub enum Object {
     /// A node's attributes.
     Attrs,

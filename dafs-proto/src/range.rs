@@ -6,7 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 ///
 /// A range that ends at [`Range::TAIL`] also stands for the file's size: whoever holds one knows
 /// the size, and only an exclusive holder may change it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub struct Range {
     /// The first byte.
     pub start: u64,
