@@ -4,6 +4,7 @@
 //! transport trait. That is what lets a simulator run them unchanged under virtual time.
 
 pub mod clock;
+pub mod descriptor;
 pub mod counter;
 mod lane;
 pub mod memory;
