@@ -131,6 +131,13 @@ impl Server {
         &self.export
     }
 
+    /// Puts a file straight into the export, with the directories that lead to it.
+    pub fn put(&self, path: impl AsRef<Path>, bytes: &[u8]) {
+        let path = self.export.join(path);
+        fs::create_dir_all(path.parent().expect("a directory")).expect("a writable export");
+        fs::write(path, bytes).expect("a writable export");
+    }
+
     /// The server's state directory.
     pub fn state_dir(&self) -> PathBuf {
         self.home().join("state")

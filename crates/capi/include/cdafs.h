@@ -1,0 +1,279 @@
+/*
+ * libcdafs: direct file access over RDMA, through a cache that is never stale.
+ *
+ * A call with no comment is its POSIX or Linux namesake: the same arguments, and -1 with errno when
+ * it fails. cdafs_last_error then has the cause. Paths are relative to the volume, with or without
+ * a leading "/". Any thread may make any call; none is safe in a signal handler or may be cancelled.
+ */
+
+#ifndef CDAFS_H
+#define CDAFS_H
+
+/* scripts/header makes this file from crates/capi. */
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <sys/types.h>
+#include <sys/uio.h>
+#include <time.h>
+#include <unistd.h>
+
+/* Strict ISO C hides its definition. */
+struct timespec;
+
+/* F_DUPFD, F_GETFL, F_SETFL, F_GETFD, F_SETFD, and the lock commands with their F_OFD_ forms. */
+#ifdef __cplusplus
+extern "C"
+#endif
+int cdafs_fcntl(int fd, int command, ...);
+
+// No other open may read.
+#define CDAFS_DENY_READ 1
+
+// No other open may write.
+#define CDAFS_DENY_WRITE 2
+
+// The least recently used block leaves first. This is the default.
+#define CDAFS_LRU 0
+
+// The most recently used block leaves first: right for a loop that is larger than the cache.
+#define CDAFS_MRU 1
+
+// The cache recognises loops and scans by itself.
+#define CDAFS_AUTO 2
+
+// Others may hold it shared too.
+#define CDAFS_LOCK_SHARED 1
+
+// Wait in turn. Without it, a conflict is EAGAIN.
+#define CDAFS_LOCK_WAIT 2
+
+// If the holder fails, others get ENOTRECOVERABLE until the range is repaired.
+#define CDAFS_LOCK_PERSIST 4
+
+// If the holder fails, the range is rolled back to where it stood at locking, and freed.
+#define CDAFS_LOCK_AUTORECOVER 8
+
+// Take over a broken PERSIST lock. Unlocking declares the range repaired.
+#define CDAFS_LOCK_REPAIR 16
+
+// A directory stream.
+typedef struct CDAFS_DIR CDAFS_DIR;
+
+// 0 on success, or -1 with errno.
+typedef int cdafs_err_t;
+
+// Bytes that are borrowed from the cache. They do not change until they are released.
+typedef struct cdafs_view_t {
+  const void *data;
+  size_t len;
+  // The library's own.
+  size_t key;
+} cdafs_view_t;
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+int cdafs_stat(const char *path, struct stat *result);
+
+int cdafs_lstat(const char *path, struct stat *result);
+
+int cdafs_fstat(int fd, struct stat *result);
+
+int cdafs_statvfs(const char *path, struct statvfs *result);
+
+int cdafs_fstatvfs(int fd, struct statvfs *result);
+
+int cdafs_access(const char *path, int mode);
+
+int cdafs_truncate(const char *path, off_t len);
+
+int cdafs_chmod(const char *path, mode_t mode);
+
+int cdafs_fchmod(int fd, mode_t mode);
+
+int cdafs_chown(const char *path, uid_t uid, gid_t gid);
+
+int cdafs_lchown(const char *path, uid_t uid, gid_t gid);
+
+int cdafs_fchown(int fd, uid_t uid, gid_t gid);
+
+// AT_FDCWD stands for the root of the volume.
+int cdafs_utimensat(int dirfd, const char *path, const struct timespec *times, int flags);
+
+int cdafs_futimens(int fd, const struct timespec *times);
+
+// This thread's last failure, as a sentence; empty if there was none. The next one overwrites it.
+const char *cdafs_last_error(void);
+
+// Connects to an address such as "rdma://host/volume?cache=1G". NULL reads DAFS_SERVER.
+cdafs_err_t cdafs_init(const char *server);
+
+// Flushes, closes every descriptor and ends the session. It fails if a write was lost; the
+// session ends all the same. A normal exit does this too.
+cdafs_err_t cdafs_disconnect(void);
+
+// Puts every delayed write on the server's stable storage.
+int cdafs_flush(void);
+
+// A counter, such as "requests" or "read_hits". An unknown name gives 0 and sets errno.
+uint64_t cdafs_counter(const char *name);
+
+// Makes a manager: a tenant of the cache with hints of its own. Gives its number.
+int cdafs_new_manager(void);
+
+// Makes this thread open files and give hints as `manager`; 0 is the default one. A descriptor
+// stays with the manager that opened it.
+int cdafs_use_manager(int manager);
+
+// Ends a manager. Threads that use it go back to the default one.
+int cdafs_free_manager(int manager);
+
+// The descriptor is the library's own: only cdafs_ calls understand it.
+int cdafs_open(const char *path, int flags, mode_t mode);
+
+// Opens with a share reservation: `deny` is a set of CDAFS_DENY_ flags. A conflict is EBUSY.
+int cdafs_open_deny(const char *path, int flags, mode_t mode, int deny);
+
+// Reports a delayed write that has failed. It waits for the others only under close=flush.
+int cdafs_close(int fd);
+
+int cdafs_dup(int fd);
+
+int cdafs_dup2(int fd, int to);
+
+// Sets a file's priority in the cache. The lowest leaves first, and the default is 0.
+int cdafs_set_priority(const char *path, int prio);
+
+// Gives a file's priority. As with getpriority, -1 is a failure only if errno was set.
+int cdafs_get_priority(const char *path);
+
+// Sets which block of one priority leaves first: CDAFS_LRU, CDAFS_MRU or CDAFS_AUTO.
+int cdafs_set_policy(int prio, int policy);
+
+// Gives the policy of one priority.
+int cdafs_get_policy(int prio);
+
+// Gives the cached blocks of a range, ends included, a priority until their next reference.
+int cdafs_set_temppri(int fd, off_t first_block, off_t last_block, int prio);
+
+// Like its namesake, it returns the error's number and not -1.
+int cdafs_posix_fadvise(int fd, off_t offset, off_t len, int advice);
+
+// Borrows the bytes from `offset` to the end of its block, or of the file, with no copy. The view
+// outlasts the descriptor and the connection.
+int cdafs_view(int fd, off_t offset, struct cdafs_view_t *result);
+
+// Gives a view back. A second release is EINVAL.
+int cdafs_release_view(const struct cdafs_view_t *view);
+
+ssize_t cdafs_read(int fd, void *buffer, size_t len);
+
+ssize_t cdafs_write(int fd, const void *data, size_t len);
+
+ssize_t cdafs_pread(int fd, void *buffer, size_t len, off_t offset);
+
+ssize_t cdafs_pwrite(int fd, const void *data, size_t len, off_t offset);
+
+ssize_t cdafs_readv(int fd, const struct iovec *iov, int iovcnt);
+
+ssize_t cdafs_writev(int fd, const struct iovec *iov, int iovcnt);
+
+ssize_t cdafs_preadv(int fd, const struct iovec *iov, int iovcnt, off_t offset);
+
+ssize_t cdafs_pwritev(int fd, const struct iovec *iov, int iovcnt, off_t offset);
+
+// The whole file counts as data for SEEK_DATA and SEEK_HOLE.
+off_t cdafs_lseek(int fd, off_t offset, int whence);
+
+// Returns once the file is on the server's stable storage.
+int cdafs_fsync(int fd);
+
+int cdafs_fdatasync(int fd);
+
+int cdafs_ftruncate(int fd, off_t len);
+
+int cdafs_fallocate(int fd, int mode, off_t offset, off_t len);
+
+// Like its namesake, it returns the error's number and not -1.
+int cdafs_posix_fallocate(int fd, off_t offset, off_t len);
+
+struct CDAFS_DIR *cdafs_opendir(const char *path);
+
+struct dirent *cdafs_readdir(struct CDAFS_DIR *dir);
+
+// As cdafs_readdir, and gives the attributes that came with the name, as lstat would.
+struct dirent *cdafs_readdirplus(struct CDAFS_DIR *dir, struct stat *result);
+
+void cdafs_rewinddir(struct CDAFS_DIR *dir);
+
+int cdafs_closedir(struct CDAFS_DIR *dir);
+
+int cdafs_flock(int fd, int operation);
+
+int cdafs_lockf(int fd, int operation, off_t len);
+
+// Locks a range for the open file, like F_OFD_SETLK; a `len` of 0 reaches to any end. `flags` is a
+// set of CDAFS_LOCK_ flags, of which all but WAIT exclude each other.
+int cdafs_lock(int fd, off_t start, off_t len, int flags);
+
+// Releases what cdafs_lock took of a range.
+int cdafs_unlock(int fd, off_t start, off_t len);
+
+int cdafs_mkdir(const char *path, mode_t mode);
+
+int cdafs_mknod(const char *path, mode_t mode, dev_t device);
+
+int cdafs_mkfifo(const char *path, mode_t mode);
+
+int cdafs_link(const char *original, const char *path);
+
+int cdafs_symlink(const char *target, const char *path);
+
+ssize_t cdafs_readlink(const char *path, char *buffer, size_t len);
+
+int cdafs_rename(const char *from, const char *to);
+
+int cdafs_unlink(const char *path);
+
+int cdafs_rmdir(const char *path);
+
+ssize_t cdafs_getxattr(const char *path, const char *name, void *value, size_t size);
+
+ssize_t cdafs_lgetxattr(const char *path, const char *name, void *value, size_t size);
+
+ssize_t cdafs_fgetxattr(int fd, const char *name, void *value, size_t size);
+
+ssize_t cdafs_listxattr(const char *path, char *list, size_t size);
+
+ssize_t cdafs_llistxattr(const char *path, char *list, size_t size);
+
+ssize_t cdafs_flistxattr(int fd, char *list, size_t size);
+
+int cdafs_setxattr(const char *path, const char *name, const void *value, size_t size, int flags);
+
+int cdafs_lsetxattr(const char *path,
+                    const char *name,
+                    const void *value,
+                    size_t size,
+                    int flags);
+
+int cdafs_fsetxattr(int fd, const char *name, const void *value, size_t size, int flags);
+
+int cdafs_removexattr(const char *path, const char *name);
+
+int cdafs_lremovexattr(const char *path, const char *name);
+
+int cdafs_fremovexattr(int fd, const char *name);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* CDAFS_H */

@@ -1,0 +1,171 @@
+//! Opening, closing and duplicating.
+
+use std::borrow::Cow;
+use std::ffi::c_int;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use dafs_client::{Error, File, OpenOptions, Result};
+use libc::mode_t;
+
+use crate::boundary::{Text, invalid, number, status};
+use crate::connection::client;
+use crate::locks;
+use crate::process::process;
+use crate::table::CAPACITY;
+
+/// No other open may read.
+pub const CDAFS_DENY_READ: c_int = 1;
+/// No other open may write.
+pub const CDAFS_DENY_WRITE: c_int = 2;
+
+/// Programs take 0, 1 and 2 for the standard streams.
+const FIRST: usize = 3;
+
+/// What a descriptor stands for.
+#[derive(Clone)]
+pub struct Open {
+    file: Arc<File>,
+    /// Where it was, if it is a directory.
+    directory: Option<PathBuf>,
+}
+
+/// Runs `work` on the file. A close of `fd` waits for it.
+#[inline]
+pub fn with_file<T>(fd: c_int, work: impl FnOnce(&File) -> Result<T>) -> Result<T> {
+    process().files.with(fd as usize, |open| work(&open.file)).unwrap_or_else(|| Err(not_open(fd)))
+}
+
+/// The file, for work that may wait for ever or outlast the descriptor.
+pub fn file(fd: c_int) -> Result<Arc<File>> {
+    entry(fd).map(|open| open.file)
+}
+
+fn entry(fd: c_int) -> Result<Open> {
+    process().files.with(fd as usize, Open::clone).ok_or_else(|| not_open(fd))
+}
+
+#[cold]
+fn not_open(fd: c_int) -> Error {
+    let why = if process().files.is_taken(fd as usize) {
+        "was opened before fork: call cdafs_init in the child, and open the file again"
+    } else {
+        "is not open: it must come from cdafs_open"
+    };
+    Error::new(libc::EBADF, format!("descriptor {fd} {why}"))
+}
+
+/// The path that `path` means relative to the directory `dirfd`.
+pub fn path_at(dirfd: c_int, path: &Path) -> Result<Cow<'_, Path>> {
+    if dirfd == libc::AT_FDCWD || path.has_root() || path.as_os_str().is_empty() {
+        return Ok(path.into());
+    }
+    let Open { file, directory } = entry(dirfd)?;
+    let directory = directory.ok_or(Error::from_errno(libc::ENOTDIR))?;
+    let there = client()?.open_with(&directory, &OpenOptions::from_flags(libc::O_PATH, 0)?)?;
+    if there.node()?.id() != file.node()?.id() {
+        return Err(Error::new(libc::ESTALE, format!("{directory:?} has moved: open it again")));
+    }
+    Ok(directory.join(path).into())
+}
+
+#[inline]
+fn open(path: &Path, options: &OpenOptions) -> Result<c_int> {
+    // The number comes first, so that a full table creates and truncates nothing.
+    let fd = process().files.reserve(FIRST)?;
+    let file = client()?.open_with(path, options)?;
+    let directory = (file.node()?.format() == libc::S_IFDIR).then(|| path.to_owned());
+    Ok(fd.fill(Open { file: Arc::new(file), directory }) as c_int)
+}
+
+#[inline]
+fn close(Open { file, .. }: Open) -> Result<()> {
+    let unlocked = process().locked.release(&file);
+    file.check().and(unlocked)
+}
+
+fn duplicate(fd: c_int, least: usize) -> Result<c_int> {
+    let open = entry(fd)?;
+    Ok(process().files.reserve(least.max(FIRST))?.fill(open) as c_int)
+}
+
+/// The descriptor is the library's own: only cdafs_ calls understand it.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_open(path: Text, flags: c_int, mode: mode_t) -> c_int {
+    number("open", || open(path.path()?, &OpenOptions::from_flags(flags, mode)?))
+}
+
+/// Opens with a share reservation: `deny` is a set of CDAFS_DENY_ flags. A conflict is EBUSY.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_open_deny(path: Text, flags: c_int, mode: mode_t, deny: c_int) -> c_int {
+    number("open_deny", || {
+        if deny & !(CDAFS_DENY_READ | CDAFS_DENY_WRITE) != 0 {
+            return Err(invalid("deny takes only CDAFS_DENY_READ and CDAFS_DENY_WRITE"));
+        }
+        let options = OpenOptions::from_flags(flags, mode)?
+            .deny_read(deny & CDAFS_DENY_READ != 0)
+            .deny_write(deny & CDAFS_DENY_WRITE != 0);
+        open(path.path()?, &options)
+    })
+}
+
+/// Reports a delayed write that has failed. It waits for the others only under close=flush.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_close(fd: c_int) -> c_int {
+    status("close", || {
+        close(process().files.remove_if(fd as usize, |_| true).ok_or_else(|| not_open(fd))?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_dup(fd: c_int) -> c_int {
+    number("dup", || duplicate(fd, FIRST))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_dup2(fd: c_int, to: c_int) -> c_int {
+    number("dup2", || {
+        let open = entry(fd)?;
+        if to as usize >= CAPACITY {
+            return Err(Error::new(libc::EBADF, format!("descriptor {to} is out of range")));
+        }
+        let busy = |_| Error::new(libc::EBUSY, format!("descriptor {to} is reserved"));
+        if fd != to
+            && let Some(replaced) = process().files.replace(to as usize, open).map_err(busy)?
+        {
+            // Closing it here would use up an error that nobody sees. The next sync reports it.
+            process().locked.release(&replaced.file)?;
+        }
+        Ok(to)
+    })
+}
+
+/// The header declares it with `...`, which stable Rust cannot define. On Linux, an integer or a
+/// pointer is passed in the same way to either.
+///
+/// cbindgen:ignore
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn cdafs_fcntl(fd: c_int, command: c_int, arg: *mut libc::flock) -> c_int {
+    let integer = arg.addr() as c_int;
+    number("fcntl", || {
+        let file = file(fd)?;
+        match command {
+            libc::F_DUPFD | libc::F_DUPFD_CLOEXEC if (integer as usize) < CAPACITY => {
+                return duplicate(fd, integer as usize);
+            }
+            libc::F_GETFL => return Ok(file.flags()),
+            libc::F_SETFL => file.set_append(integer & libc::O_APPEND != 0),
+            libc::F_GETFD => return Ok(libc::FD_CLOEXEC),
+            libc::F_SETFD => {}
+            libc::F_GETLK
+            | libc::F_SETLK
+            | libc::F_SETLKW
+            | libc::F_OFD_GETLK..=libc::F_OFD_SETLKW => {
+                // SAFETY: these commands take a pointer to a `flock`.
+                locks::control(&file, command, unsafe { arg.as_mut() })?;
+            }
+            _ => return Err(invalid(format!("command {command} is unknown, or out of range"))),
+        }
+        Ok(0)
+    })
+}

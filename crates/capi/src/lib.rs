@@ -1,0 +1,17 @@
+//! The C interface to dafs. `docs/api.md` is its manual.
+//!
+//! `scripts/header` makes `include/cdafs.h` from this crate, so the comment on an exported item is
+//! written for C programmers.
+
+mod attributes;
+mod boundary;
+mod connection;
+mod descriptors;
+mod hints;
+mod io;
+mod listing;
+mod locks;
+mod names;
+mod process;
+mod table;
+mod xattrs;

@@ -1,0 +1,116 @@
+//! C programs, against the built libraries and a real server. Run `cargo build` first.
+
+mod program;
+
+use std::fs;
+use std::process::Command;
+
+use dafs_testkit::{Process, Server, Transport, built, on_every_transport, pattern};
+use program::{Linking, compile, compiler, run, source};
+
+on_every_transport!(a_forked_child_neither_hangs_nor_writes_its_parents_data, the_tour_runs);
+
+#[test]
+fn each_call_agrees_with_its_namesake() {
+    let server = Server::start(Transport::Shm);
+    run(&server, "namesakes", Linking::Shared);
+}
+
+#[test]
+fn bad_input_gets_an_errno_and_a_sentence() {
+    run(&Server::start(Transport::Tcp), "bad_input", Linking::Shared);
+}
+
+#[test]
+fn hints_belong_to_their_manager_and_views_never_change() {
+    run(&Server::start(Transport::Shm), "hints", Linking::Shared);
+}
+
+#[test]
+fn locks_and_reservations_hold_between_processes() {
+    let server = Server::builder(Transport::Tcp).args(["--lease", "3"]).start();
+    run(&server, "locks", Linking::Shared);
+}
+
+#[test]
+fn exit_flushes_what_handlers_and_destructors_wrote() {
+    for linking in [Linking::Shared, Linking::Static] {
+        let server = Server::start(Transport::Tcp);
+        run(&server, "exit", linking);
+        let log = fs::read_to_string(server.export().join("log")).unwrap();
+        assert_eq!(log, "main handler destructor");
+    }
+}
+
+fn a_forked_child_neither_hangs_nor_writes_its_parents_data(transport: Transport) {
+    let server = Server::start(transport);
+    run(&server, "fork", Linking::Shared);
+    assert_eq!(fs::read_to_string(server.export().join("log")).unwrap(), "ppcppcppc");
+}
+
+#[test]
+fn cached_data_is_used_with_no_request_and_no_system_call() {
+    for transport in [Transport::Tcp, Transport::Shm] {
+        let server = Server::builder(transport).args(["--lease", "600"]).start();
+        server.put("dir/file", &pattern(1, 40_000));
+        let printed = run(&server, "silent_hits", Linking::Shared);
+        assert_eq!(printed, "0 allocations in reads\n");
+    }
+}
+
+#[test]
+fn the_short_example_runs_when_built_with_pkg_config() {
+    let server = Server::start(Transport::Tcp);
+    let library = built("libcdafs.so");
+    let libdir = library.parent().unwrap().to_str().unwrap();
+    let description = fs::read_to_string(source("cdafs.pc.in"))
+        .unwrap()
+        .replace("@PREFIX@", env!("CARGO_MANIFEST_DIR"))
+        .replace("@LIBDIR@", libdir)
+        .replace("@VERSION@", env!("CARGO_PKG_VERSION"));
+    fs::write(server.home().join("cdafs.pc"), description).unwrap();
+    let mut shell = server.command("sh");
+    shell.args(["-c", "cc \"$0\" $(pkg-config --cflags --libs cdafs) -o hello && ./hello"]);
+    shell.arg(source("../../examples/hello.c"));
+    shell.env("PKG_CONFIG_PATH", server.home()).env("LD_LIBRARY_PATH", libdir);
+    assert_eq!(Process::run(shell).success(), "hello, world\n");
+}
+
+fn the_tour_runs(transport: Transport) {
+    let server = Server::start(transport);
+    let sample = pattern(2, 300_001);
+    fs::write(server.home().join("sample"), &sample).unwrap();
+    let mut tour = compile(&server, "../../examples/tour.c", Linking::Shared);
+    tour.args([server.address(), "sample"]);
+    assert!(Process::run(tour).success().contains("client 1 reads \"pong\""));
+    assert!(fs::read(server.export().join("copy")).unwrap() == sample);
+}
+
+#[test]
+fn the_header_stands_alone_in_strict_c_and_in_cpp() {
+    for (name, language, standard) in [("cc", "c", "-std=c99"), ("c++", "c++", "-std=c++11")] {
+        let mut command = compiler(name);
+        command.args([standard, "-pedantic", "-fsyntax-only", "-x", language]);
+        command.arg(source("include/cdafs.h"));
+        Process::run(command).success();
+    }
+}
+
+#[test]
+fn the_library_has_a_soname_and_exports_just_what_the_header_declares() {
+    let inspect = |tool: &str, options: &[&str]| {
+        let mut command = Command::new(tool);
+        command.args(options).arg(built("libcdafs.so"));
+        Process::run(command).success()
+    };
+    assert!(inspect("readelf", &["-d"]).contains("[libcdafs.so.0]"));
+    let symbols = inspect("nm", &["-D", "--defined-only", "--format=just-symbols"]);
+    let header = fs::read_to_string(source("include/cdafs.h")).unwrap();
+    let before_parentheses = header.split('(').filter_map(|text| text.rsplit([' ', '*']).next());
+    let mut declared: Vec<_> =
+        before_parentheses.filter(|name| name.starts_with("cdafs_")).collect();
+    let mut exported: Vec<_> = symbols.lines().collect();
+    declared.sort_unstable();
+    exported.sort_unstable();
+    assert_eq!(exported, declared);
+}
