@@ -114,3 +114,35 @@ pub trait Connection: Send + Sync {
         drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
     ) -> Result<io::Result<usize>, Error>;
 }
+
+/// The most pieces in one transfer.
+pub(crate) const MAX_PIECES: usize = 1024;
+
+/// The length of a transfer, if it is within the limits.
+pub(crate) fn transfer_len(pieces: &[Remote]) -> Result<usize, Error> {
+    let len = pieces.iter().map(|piece| piece.len as usize).sum();
+    if pieces.len() > MAX_PIECES {
+        let reason = format!("a transfer has more than {MAX_PIECES} pieces");
+        return Err(Error::new(libc::EMSGSIZE, reason));
+    } else if len > MAX_TRANSFER {
+        return Err(Error::over_limit("a transfer", len, MAX_TRANSFER));
+    }
+    Ok(len)
+}
+
+/// Checks the arguments of [`Connection::register`], and gives the address of the range.
+pub(crate) fn address_of(memory: &Memory, range: &Range<usize>) -> Result<u64, Error> {
+    if range.start > range.end || range.end > memory.size() {
+        let reason = format!("cannot register bytes {range:?} of {}", memory.size());
+        return Err(Error::new(libc::EINVAL, reason));
+    }
+    Ok((memory.start().addr().get() + range.start) as u64)
+}
+
+impl Remote {
+    /// Where it starts among the `len` bytes at `address`, if it lies within them.
+    pub(crate) fn offset_in(&self, address: u64, len: usize) -> Option<usize> {
+        let offset = usize::try_from(self.address.checked_sub(address)?).ok()?;
+        (offset.checked_add(self.len as usize)? <= len).then_some(offset)
+    }
+}

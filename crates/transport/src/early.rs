@@ -1,0 +1,98 @@
+//! Messages that arrived together with the end of the handshake.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use dafs_os::memory::{Memory, Sharing};
+use dafs_os::sync::Mutex;
+
+use crate::{Access, Connection, Error, Message, Registration, Remote};
+
+/// A copy of a [`Message`].
+pub(crate) struct Kept {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) cargo: Vec<u8>,
+}
+
+/// A connection whose first `poll` hands over messages that were already taken from it.
+struct Early {
+    inner: Arc<dyn Connection>,
+    pending: AtomicBool,
+    messages: Mutex<Vec<Kept>>,
+}
+
+/// Puts `messages` back in front of whatever else `inner` receives.
+pub(crate) fn put_back(inner: Arc<dyn Connection>, messages: Vec<Kept>) -> Arc<dyn Connection> {
+    if messages.is_empty() {
+        return inner;
+    }
+    Arc::new(Early { inner, pending: AtomicBool::new(true), messages: Mutex::new(messages) })
+}
+
+impl Connection for Early {
+    fn send(&self, message: &[u8], exposed: &[Remote]) -> Result<(), Error> {
+        self.inner.send(message, exposed)
+    }
+
+    fn poll(&self, deliver: &mut dyn FnMut(Message<'_>)) -> Result<usize, Error> {
+        if !self.pending.load(Relaxed) {
+            return self.inner.poll(deliver);
+        }
+        self.pending.store(false, Relaxed);
+        let messages = std::mem::take(&mut *self.messages.lock());
+        messages.iter().for_each(|Kept { bytes, cargo }| deliver(Message { bytes, cargo }));
+        Ok(messages.len())
+    }
+
+    fn wait(&self, limit: Duration, spin: bool) {
+        if !self.pending.load(Relaxed) {
+            self.inner.wait(limit, spin);
+        }
+    }
+
+    fn wake(&self) {
+        self.inner.wake();
+    }
+
+    fn close(&self) {
+        self.inner.close();
+    }
+
+    fn is_drained(&self) -> bool {
+        self.inner.is_drained()
+    }
+
+    fn sharing(&self) -> Sharing {
+        self.inner.sharing()
+    }
+
+    fn register(
+        &self,
+        memory: &Arc<Memory>,
+        range: Range<usize>,
+        access: Access,
+    ) -> Result<Box<dyn Registration>, Error> {
+        self.inner.register(memory, range, access)
+    }
+
+    fn write(
+        &self,
+        to: &[Remote],
+        fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        self.inner.write(to, fill)
+    }
+
+    fn read(
+        &self,
+        from: &[Remote],
+        cargo: &[u8],
+        skip: usize,
+        drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        self.inner.read(from, cargo, skip, drain)
+    }
+}
