@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::handshake::{self, needs_key};
 use crate::waker::Deadline;
-use crate::{Connection, Endpoint, Error, Host, Key, Kind, tcp};
+use crate::{Connection, Endpoint, Error, Host, Key, Kind, shm, tcp};
 
 /// The longest that `dafs://` waits for RDMA before it turns to TCP.
 const RDMA_ATTEMPT: Duration = Duration::from_secs(3);
@@ -36,7 +36,8 @@ pub fn connect(
 ) -> Result<Connected, Error> {
     let deadline = Deadline::after(limit);
     let connected = match endpoint {
-        Endpoint::Shm(_) => Err(Error::new(libc::EPROTONOSUPPORT, "this build has no shm")),
+        Endpoint::Shm(path) => shm::connect(path, deadline)
+            .map(|shm| Connected { connection: Arc::new(shm), kind: Kind::Shm }),
         Endpoint::Rdma(_) if credentials.encrypt => Err(Error::new(
             libc::EINVAL,
             "RDMA cannot be encrypted; use tcp://, or leave out encrypt=on",

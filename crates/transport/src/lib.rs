@@ -11,6 +11,7 @@ mod error;
 mod handshake;
 mod key;
 mod listener;
+mod shm;
 mod spin;
 mod tcp;
 mod text;

@@ -10,7 +10,7 @@ use rustix::event::PollFlags;
 
 use crate::handshake::{self, Encrypt};
 use crate::waker::{Deadline, Waker};
-use crate::{Connection, Endpoint, Error, Host, Key, Kind, early, tcp};
+use crate::{Connection, Endpoint, Error, Host, Key, Kind, early, shm, tcp};
 
 /// Listens on one endpoint. One thread accepts; any thread may close.
 pub struct Listener {
@@ -21,6 +21,7 @@ pub struct Listener {
 }
 
 enum Socket {
+    Shm(shm::Listener),
     Tcp(tcp::Listener),
 }
 
@@ -28,6 +29,7 @@ enum Socket {
 pub struct Incoming(Stranger);
 
 enum Stranger {
+    Shm(shm::Caller),
     Tcp(Arc<tcp::Tcp>, SocketAddr),
 }
 
@@ -83,9 +85,7 @@ impl Listener {
                 let (listener, port) = tcp::Listener::bind(&host.resolve()?)?;
                 (Socket::Tcp(listener), Endpoint::Tcp(Host { port, ..host.clone() }))
             }
-            Endpoint::Shm(_) => {
-                return Err(Error::new(libc::EPROTONOSUPPORT, "this build has no shm"));
-            }
+            Endpoint::Shm(path) => (Socket::Shm(shm::Listener::bind(path)?), endpoint.clone()),
             Endpoint::Rdma(_) => {
                 return Err(Error::new(libc::EPROTONOSUPPORT, "this build has no RDMA"));
             }
@@ -103,6 +103,10 @@ impl Listener {
     pub fn accept(&self) -> Result<Option<Incoming>, Error> {
         while !self.closed.load(SeqCst) {
             let stranger = match &self.socket {
+                Socket::Shm(listener) => {
+                    self.sleep(listener.fd());
+                    listener.accept()?.map(Stranger::Shm)
+                }
                 Socket::Tcp(listener) => {
                     self.sleep(listener.fd());
                     listener.accept()?.map(|(tcp, from)| Stranger::Tcp(Arc::new(tcp), from))
@@ -130,6 +134,10 @@ impl Incoming {
     /// Where it comes from, for logs.
     pub fn origin(&self) -> String {
         match &self.0 {
+            Stranger::Shm(shm::Caller { peer: Peer::Local { uid, pid, .. }, .. }) => {
+                format!("shm, pid {pid}, uid {uid}")
+            }
+            Stranger::Shm(_) => "shm".to_owned(),
             Stranger::Tcp(_, from) => format!("tcp://{from}"),
         }
     }
@@ -144,6 +152,10 @@ impl Incoming {
             Ok(Accepted { connection, kind, peer: Peer::Key(index) })
         };
         match self.0 {
+            Stranger::Shm(caller) => {
+                let (shm, peer) = caller.answer(deadline)?;
+                Ok(Accepted { connection: Arc::new(shm), kind: Kind::Shm, peer })
+            }
             Stranger::Tcp(tcp, _) => by_key(tcp.clone(), Kind::Tcp, Some(&|it| tcp.encrypt(it))),
         }
     }

@@ -1,0 +1,8 @@
+//! What every transport promises, and what addresses and keys mean.
+
+mod addresses;
+mod conformance;
+mod keys;
+mod listening;
+mod pair;
+mod strangers;
