@@ -1,0 +1,229 @@
+//! What a volume keeps across a restart: its clients, its strong locks and their undo data.
+//!
+//! A change is on stable storage when its call returns, and a crash leaves it whole or not begun.
+
+mod record;
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+/// A server that was just killed holds its lock until the kernel has torn it down.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+const TRUSTED: &str = "client-";
+const EXPIRED: &str = "expired-";
+
+/// One volume's directory in the state directory.
+#[derive(Debug)]
+pub(crate) struct Store {
+    path: PathBuf,
+    dir: File,
+}
+
+/// What the last server of the volume left.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Earlier {
+    /// The longest lease that one of the clients may have.
+    pub lease: Duration,
+    /// Each with whether it may reclaim what it held.
+    pub clients: Vec<(u64, bool)>,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Volume {
+    lease_millis: u64,
+    /// For people who wonder whose directory this is.
+    export: Vec<u8>,
+}
+
+impl Store {
+    /// Opens or makes the state of the volume at `export`. If it is to be `alone`, no other server
+    /// can open it meanwhile.
+    pub fn open(
+        state_dir: &Path,
+        export: &Path,
+        lease: Duration,
+        alone: bool,
+    ) -> io::Result<(Self, Earlier)> {
+        let export = export.canonicalize()?;
+        let path = state_dir.join(directory_name(&export));
+        let dir = create_directory(&path).map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!("cannot keep state in {path:?}: {error}; pass --state-dir"),
+            )
+        })?;
+        let store = Self { path, dir };
+        if alone {
+            store.lock(&export)?;
+        }
+        let stored = store.read::<Volume>("volume")?;
+        let mut clients = Vec::new();
+        for (prefix, trusted) in [(TRUSTED, true), (EXPIRED, false)] {
+            clients.extend(store.numbered(prefix)?.into_iter().map(|id| (id, trusted)));
+        }
+        let before = stored.as_ref().map_or(lease, |it| Duration::from_millis(it.lease_millis));
+        // Another crash during the grace period must still wait out the old lease.
+        let longest = if clients.is_empty() { lease } else { lease.max(before) };
+        if stored.is_none() || longest != before {
+            let export = export.as_os_str().as_bytes().to_vec();
+            store.write("volume", &Volume { lease_millis: longest.as_millis() as u64, export })?;
+        }
+        Ok((store, Earlier { lease: before, clients }))
+    }
+
+    /// Notes a client that the next server must wait for, and whether that may let it reclaim.
+    pub fn set_client(&self, client: u64, trusted: bool) -> io::Result<()> {
+        let (old, new) = if trusted { (EXPIRED, TRUSTED) } else { (TRUSTED, EXPIRED) };
+        let (old, new) = (numbered(old, client), numbered(new, client));
+        let result = match fs::rename(self.path.join(old), self.path.join(&new)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.create(&new).map(drop),
+            renamed => renamed,
+        };
+        result.and_then(|()| self.dir.sync_all()).map_err(|error| self.error("write", &new, error))
+    }
+
+    pub fn remove_client(&self, client: u64) -> io::Result<()> {
+        self.remove(&numbered(TRUSTED, client))?;
+        self.remove(&numbered(EXPIRED, client))?;
+        self.dir.sync_all().map_err(|error| self.error("write", "", error))
+    }
+
+    pub fn read<T: BorshDeserialize>(&self, name: &str) -> io::Result<Option<T>> {
+        match fs::read(self.path.join(name)).and_then(|bytes| record::decode(&bytes)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            result => result.map(Some).map_err(|error| self.error("read", name, error)),
+        }
+    }
+
+    /// Replaces a file. Two calls with one name must not overlap.
+    pub fn write(&self, name: &str, body: &impl BorshSerialize) -> io::Result<()> {
+        let draft = format!("{name}.new");
+        let replace = || {
+            let mut file = self.create(&draft)?;
+            file.write_all(&record::encode(body)?)?;
+            file.sync_all()?;
+            fs::rename(self.path.join(&draft), self.path.join(name))?;
+            self.dir.sync_all()
+        };
+        replace().map_err(|error| self.error("write", name, error))
+    }
+
+    fn create(&self, name: &str) -> io::Result<File> {
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).truncate(true).mode(0o600).open(self.path.join(name))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        match fs::remove_file(self.path.join(name)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => result.map_err(|error| self.error("remove", name, error)),
+        }
+    }
+
+    /// The numbers of the files whose names start with `prefix`, in order.
+    fn numbered(&self, prefix: &str) -> io::Result<Vec<u64>> {
+        let mut numbers = Vec::new();
+        for entry in fs::read_dir(&self.path)? {
+            let name = entry?.file_name();
+            let digits = name.to_str().and_then(|name| name.strip_prefix(prefix));
+            numbers.extend(digits.and_then(|digits| u64::from_str_radix(digits, 16).ok()));
+        }
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    fn lock(&self, export: &Path) -> io::Result<()> {
+        let start = dafs_os::clock::now();
+        loop {
+            match self.dir.try_lock() {
+                Ok(()) => return Ok(()),
+                Err(fs::TryLockError::Error(error)) => return Err(self.error("lock", "", error)),
+                Err(_) if dafs_os::clock::now() < start + LOCK_PATIENCE => {
+                    dafs_os::thread::sleep(Duration::from_millis(20));
+                }
+                Err(_) => {
+                    let reason = format!(
+                        "another server is serving {export:?}; stop it, or give that one more \
+                         addresses with --listen"
+                    );
+                    return Err(io::Error::new(io::ErrorKind::ResourceBusy, reason));
+                }
+            }
+        }
+    }
+
+    fn error(&self, verb: &str, name: &str, cause: io::Error) -> io::Error {
+        let path = self.path.join(name);
+        io::Error::new(cause.kind(), format!("cannot {verb} the server's state {path:?}: {cause}"))
+    }
+}
+
+fn numbered(prefix: &str, number: u64) -> String {
+    format!("{prefix}{number:016x}")
+}
+
+/// It depends on the directory alone, so a volume can change its name. The hash is FNV-1a.
+fn directory_name(export: &Path) -> String {
+    let step = |hash: u64, &byte: &u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    numbered("volume-", export.as_os_str().as_bytes().iter().fold(0xcbf2_9ce4_8422_2325, step))
+}
+
+fn create_directory(path: &Path) -> io::Result<File> {
+    let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    for parent in path.ancestors().skip(1).take(missing) {
+        // A parent that may be searched but not read cannot be synced.
+        if let Ok(parent) = File::open(Path::new(".").join(parent)) {
+            parent.sync_all()?;
+        }
+    }
+    File::open(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use tempfile::TempDir;
+
+    use super::*;
+
+    fn open(home: &TempDir, lease: u64) -> io::Result<(Store, Earlier)> {
+        Store::open(&home.path().join("a/state"), Path::new("/"), Duration::from_secs(lease), false)
+    }
+
+    #[test]
+    fn the_next_server_knows_the_clients_and_their_longest_lease() {
+        let home = TempDir::new().unwrap();
+        let (store, _) = open(&home, 30).unwrap();
+        for (client, trusted) in [(1, true), (2, true), (3, false), (2, false), (3, true)] {
+            store.set_client(client, trusted).unwrap();
+        }
+        store.remove_client(1).unwrap();
+        let lease = Duration::from_secs(30);
+        let expected = Earlier { lease, clients: vec![(3, true), (2, false)] };
+        assert_eq!(open(&home, 5).unwrap().1, expected);
+        assert_eq!(open(&home, 5).unwrap().1, expected);
+    }
+
+    #[test]
+    fn a_damaged_or_newer_file_is_refused_by_name() {
+        let home = TempDir::new().unwrap();
+        let path = open(&home, 1).unwrap().0.path.join("volume");
+        let good = fs::read(&path).unwrap();
+        for at in 0..good.len() {
+            let mut flipped = good.clone();
+            flipped[at] ^= 2;
+            let newer = if (10..12).contains(&at) { "run a newer dafs" } else { "is damaged" };
+            for (bytes, expected) in [(&flipped[..], newer), (&good[..at], "is damaged")] {
+                fs::write(&path, bytes).unwrap();
+                let error = open(&home, 1).unwrap_err().to_string();
+                assert!(error.contains(expected) && error.contains("/volume\""), "{at}: {error}");
+            }
+        }
+    }
+}
