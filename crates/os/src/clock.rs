@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::simulation::simulator;
+
 /// How far [`coarse`] can lag behind [`now`]: two ticks of the slowest kernel timer.
 pub const COARSE_LAG: Duration = Duration::from_millis(20);
 
@@ -25,6 +27,9 @@ pub fn wall() -> Duration {
 
 #[inline]
 fn read(clock: libc::clockid_t) -> Duration {
+    if let Some(simulator) = simulator() {
+        return simulator.time(clock);
+    }
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: `time` is valid for writing, and Linux has each of these clocks.
     unsafe { libc::clock_gettime(clock, &mut time) };

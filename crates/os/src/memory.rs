@@ -54,6 +54,7 @@ impl Memory {
             }
             Sharing::Shared => {
                 let fd = fs::memfd_create("dafs", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
+                let fd = crate::descriptor::kept(fd);
                 fs::ftruncate(&fd, len as u64)?;
                 fs::fcntl_add_seals(&fd, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
                 // SAFETY: as above.

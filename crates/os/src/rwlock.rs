@@ -9,10 +9,12 @@ use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize};
-use std::sync::{self, PoisonError, TryLockError};
+use std::sync::{self, PoisonError};
 use std::time::Duration;
 
 use crate::lane::{self, LANES};
+use crate::simulation::{acquire, simulator};
+use crate::sync::taken;
 use crate::thread;
 
 /// Read locks that a thread can publish at once; further ones take the standard lock.
@@ -84,7 +86,8 @@ impl<T> RwLock<T> {
     /// Waits for sole access.
     #[inline]
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {
-        let guard = self.lock.write().unwrap_or_else(PoisonError::into_inner);
+        let block = || self.lock.write().unwrap_or_else(PoisonError::into_inner);
+        let guard = acquire(block, || taken(self.lock.try_write()));
         if self.biased.load(Relaxed) {
             self.biased.store(false, SeqCst);
             self.wait_for_readers();
@@ -95,11 +98,7 @@ impl<T> RwLock<T> {
 
     /// Takes sole access if nobody holds the lock.
     pub fn try_write(&self) -> Option<RwLockWriteGuard<'_, T>> {
-        let guard = match self.lock.try_write() {
-            Ok(guard) => guard,
-            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
-            Err(TryLockError::WouldBlock) => return None,
-        };
+        let guard = taken(self.lock.try_write())?;
         if self.biased.swap(false, SeqCst) && slots().any(|slot| self.is_in(slot)) {
             // The next writer must look for these readers too.
             self.biased.store(true, Release);
@@ -129,11 +128,13 @@ impl<T> RwLock<T> {
     }
 
     fn read_unbiased(&self) -> sync::RwLockReadGuard<'_, ()> {
-        let guard = self.lock.read().unwrap_or_else(PoisonError::into_inner);
+        let block = || self.lock.read().unwrap_or_else(PoisonError::into_inner);
+        let guard = acquire(block, || taken(self.lock.try_read()));
         let reads = self.reads.load(Relaxed);
         if usize::from(reads) < READS_PER_LANE * (lane::bound() + 2) {
             self.reads.store(reads + 1, Relaxed);
-        } else if !self.biased.load(Relaxed) {
+        } else if !self.biased.load(Relaxed) && simulator().is_none() {
+            // A biased read would pass by the simulator, which switches threads at locks.
             self.biased.store(true, Release);
         }
         guard

@@ -5,6 +5,7 @@ use std::sync::{self, PoisonError, TryLockError};
 use std::time::Duration;
 
 pub use crate::rwlock::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use crate::simulation::{acquire, simulator};
 
 /// Mutual exclusion.
 #[derive(Debug, Default)]
@@ -12,7 +13,7 @@ pub struct Mutex<T>(sync::Mutex<T>);
 
 /// Holds a [`Mutex`] until dropped.
 #[derive(Debug)]
-pub struct MutexGuard<'a, T>(sync::MutexGuard<'a, T>);
+pub struct MutexGuard<'a, T>(sync::MutexGuard<'a, T>, &'a Mutex<T>);
 
 impl<T> Mutex<T> {
     /// An unlocked mutex.
@@ -23,17 +24,24 @@ impl<T> Mutex<T> {
     /// Waits for the mutex.
     #[inline]
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        MutexGuard(self.0.lock().unwrap_or_else(PoisonError::into_inner))
+        let block = || MutexGuard(self.0.lock().unwrap_or_else(PoisonError::into_inner), self);
+        acquire(block, || self.try_lock())
     }
 
     /// Takes the mutex if it is free.
     #[inline]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        match self.0.try_lock() {
-            Ok(guard) => Some(MutexGuard(guard)),
-            Err(TryLockError::Poisoned(poisoned)) => Some(MutexGuard(poisoned.into_inner())),
-            Err(TryLockError::WouldBlock) => None,
-        }
+        taken(self.0.try_lock()).map(|guard| MutexGuard(guard, self))
+    }
+}
+
+/// The guard, poisoned or not.
+#[inline]
+pub(crate) fn taken<G>(attempt: sync::TryLockResult<G>) -> Option<G> {
+    match attempt {
+        Ok(guard) => Some(guard),
+        Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
     }
 }
 
@@ -63,21 +71,41 @@ impl Condvar {
 
     /// Releases the mutex, waits for a notification, and takes the mutex again.
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
-        MutexGuard(self.0.wait(guard.0).unwrap_or_else(PoisonError::into_inner))
+        if simulator().is_some() {
+            return self.wait_for(guard, Duration::MAX);
+        }
+        MutexGuard(self.0.wait(guard.0).unwrap_or_else(PoisonError::into_inner), guard.1)
     }
 
     /// As [`wait`](Self::wait), for at most `limit`.
     pub fn wait_for<'a, T>(&self, guard: MutexGuard<'a, T>, limit: Duration) -> MutexGuard<'a, T> {
-        MutexGuard(self.0.wait_timeout(guard.0, limit).unwrap_or_else(PoisonError::into_inner).0)
+        let MutexGuard(guard, mutex) = guard;
+        if let Some(simulator) = simulator() {
+            drop(guard);
+            simulator.wait(self.address(), limit);
+            return mutex.lock();
+        }
+        let (guard, _) = self.0.wait_timeout(guard, limit).unwrap_or_else(PoisonError::into_inner);
+        MutexGuard(guard, mutex)
     }
 
     /// Wakes one waiter. It takes a system call even when there is none.
     pub fn notify_one(&self) {
-        self.0.notify_one();
+        match simulator() {
+            Some(simulator) => simulator.notify(self.address(), false),
+            None => self.0.notify_one(),
+        }
     }
 
     /// Wakes every waiter. It takes a system call even when there is none.
     pub fn notify_all(&self) {
-        self.0.notify_all();
+        match simulator() {
+            Some(simulator) => simulator.notify(self.address(), true),
+            None => self.0.notify_all(),
+        }
+    }
+
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
     }
 }

@@ -34,6 +34,9 @@ pub fn connect(
     credentials: &Credentials,
     limit: Duration,
 ) -> Result<Connected, Error> {
+    if let Some(network) = crate::simulation::network() {
+        return Ok(Connected { connection: network.connect(endpoint, limit)?, kind: Kind::Tcp });
+    }
     let deadline = Deadline::after(limit);
     let connected = match endpoint {
         Endpoint::Shm(path) => shm::connect(path, deadline)

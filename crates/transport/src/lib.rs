@@ -12,6 +12,7 @@ mod handshake;
 mod key;
 mod listener;
 mod shm;
+pub mod simulation;
 mod spin;
 mod tcp;
 mod text;

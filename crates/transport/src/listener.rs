@@ -10,7 +10,7 @@ use rustix::event::PollFlags;
 
 use crate::handshake::{self, Encrypt};
 use crate::waker::{Deadline, Waker};
-use crate::{Connection, Endpoint, Error, Host, Key, Kind, early, shm, tcp};
+use crate::{Connection, Endpoint, Error, Host, Key, Kind, early, shm, simulation, tcp};
 
 /// Listens on one endpoint. One thread accepts; any thread may close.
 pub struct Listener {
@@ -21,6 +21,7 @@ pub struct Listener {
 }
 
 enum Socket {
+    Simulated(Box<dyn simulation::Port>),
     Shm(shm::Listener),
     Tcp(tcp::Listener),
 }
@@ -29,6 +30,7 @@ enum Socket {
 pub struct Incoming(Stranger);
 
 enum Stranger {
+    Simulated(Arc<dyn Connection>),
     Shm(shm::Caller),
     Tcp(Arc<tcp::Tcp>, SocketAddr),
 }
@@ -81,6 +83,9 @@ impl Listener {
 
     fn open(endpoint: &Endpoint) -> Result<Self, Error> {
         let (socket, endpoint) = match endpoint {
+            _ if let Some(network) = simulation::network() => {
+                (Socket::Simulated(network.bind(endpoint)?), endpoint.clone())
+            }
             Endpoint::Tcp(host) | Endpoint::Any(host) => {
                 let (listener, port) = tcp::Listener::bind(&host.resolve()?)?;
                 (Socket::Tcp(listener), Endpoint::Tcp(Host { port, ..host.clone() }))
@@ -103,6 +108,7 @@ impl Listener {
     pub fn accept(&self) -> Result<Option<Incoming>, Error> {
         while !self.closed.load(SeqCst) {
             let stranger = match &self.socket {
+                Socket::Simulated(port) => port.accept().map(Stranger::Simulated),
                 Socket::Shm(listener) => {
                     self.sleep(listener.fd());
                     listener.accept()?.map(Stranger::Shm)
@@ -127,6 +133,9 @@ impl Listener {
     pub fn close(&self) {
         self.closed.store(true, SeqCst);
         self.waker.wake();
+        if let Socket::Simulated(port) = &self.socket {
+            port.close();
+        }
     }
 }
 
@@ -134,6 +143,7 @@ impl Incoming {
     /// Where it comes from, for logs.
     pub fn origin(&self) -> String {
         match &self.0 {
+            Stranger::Simulated(_) => "the simulator".to_owned(),
             Stranger::Shm(shm::Caller { peer: Peer::Local { uid, pid, .. }, .. }) => {
                 format!("shm, pid {pid}, uid {uid}")
             }
@@ -152,6 +162,9 @@ impl Incoming {
             Ok(Accepted { connection, kind, peer: Peer::Key(index) })
         };
         match self.0 {
+            Stranger::Simulated(connection) => {
+                Ok(Accepted { connection, kind: Kind::Tcp, peer: Peer::Key(0) })
+            }
             Stranger::Shm(caller) => {
                 let (shm, peer) = caller.answer(deadline)?;
                 Ok(Accepted { connection: Arc::new(shm), kind: Kind::Shm, peer })

@@ -4,6 +4,7 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
+use dafs_os::descriptor::kept;
 use rustix::event::{self, EventfdFlags, PollFd, PollFlags, Timespec};
 
 use crate::Error;
@@ -18,6 +19,7 @@ pub(crate) struct Waker {
 impl Waker {
     pub(crate) fn new() -> Result<Self, Error> {
         let event = event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
+            .map(kept)
             .map_err(|cause| Error::os("cannot make an eventfd", cause))?;
         Ok(Self { event, woken: AtomicBool::new(false), asleep: AtomicBool::new(false) })
     }

@@ -29,7 +29,7 @@ fn socket() -> Result<OwnedFd, Errno> {
 }
 
 fn dial(path: &Path) -> Result<OwnedFd, Errno> {
-    let socket = socket()?;
+    let socket = dafs_os::descriptor::kept(socket()?);
     net::connect(&socket, &SocketAddrUnix::new(path)?)?;
     Ok(socket)
 }

@@ -14,7 +14,7 @@ const BACKLOG: i32 = 4096;
 pub(crate) fn connect(address: SocketAddr, limit: Duration) -> Result<Tcp, Error> {
     let failed = |cause| Error::os(address.ip(), cause);
     let socket = TcpStream::connect_timeout(&address, limit.max(Duration::from_millis(1)));
-    let socket = socket.map_err(failed)?;
+    let socket = socket.map(dafs_os::descriptor::kept).map_err(failed)?;
     // With nobody listening on a local port, the kernel may pick that very port for this end.
     if socket.local_addr().is_ok_and(|local| local == address) {
         let _ = rustix::net::sockopt::set_socket_linger(&socket, Some(Duration::ZERO));

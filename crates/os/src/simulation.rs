@@ -1,0 +1,84 @@
+//! Where a simulator takes the place of the operating system.
+//!
+//! The hooks exist only in builds with debug assertions. In a release build [`simulator`] is the
+//! constant `None`, so they cost nothing and no planted bug can be reached.
+
+use std::os::fd::BorrowedFd;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use rustix::fs::Statx;
+
+/// Whether this build has the hooks.
+pub const AVAILABLE: bool = cfg!(debug_assertions);
+
+static SIMULATOR: OnceLock<&'static dyn Simulator> = OnceLock::new();
+
+/// Runs one thread at a time, under virtual time. Its threads may share thread-local storage.
+pub trait Simulator: Sync {
+    /// What this clock shows the running thread.
+    fn time(&self, clock: libc::clockid_t) -> Duration;
+
+    /// The next number from the seed.
+    fn random(&self) -> u64;
+
+    /// Starts a thread in the running thread's process, and names it for `join`.
+    fn spawn(&self, name: &str, work: Box<dyn FnOnce() + Send>) -> usize;
+
+    /// Waits for a thread to end, unless it is the running one.
+    fn join(&self, thread: usize);
+
+    /// May let other threads run.
+    fn preempt(&self);
+
+    /// Waits until another thread has run, which may have freed a lock.
+    fn contend(&self);
+
+    /// Waits for a `notify` of `address`, or for `limit`.
+    fn wait(&self, address: usize, limit: Duration);
+
+    /// Wakes one or all of those that wait on `address`.
+    fn notify(&self, address: usize, all: bool);
+
+    /// Replaces what differs from run to run in a file's status: its number and its times.
+    fn disguise(&self, status: &mut Statx);
+
+    /// Stands for `fsync`.
+    fn sync(&self, file: BorrowedFd<'_>);
+
+    /// Changes when the running thread's host has rebooted.
+    fn boot(&self) -> u64;
+
+    /// Whether the run asks for this bug, to show that the checks would find it.
+    fn is_planted(&self, bug: &str) -> bool;
+}
+
+/// Hands the whole process over, before it has used this crate.
+pub fn install(simulator: &'static dyn Simulator) {
+    SIMULATOR.get_or_init(|| simulator);
+}
+
+/// The simulator, if one is running this code.
+#[inline(always)]
+pub fn simulator() -> Option<&'static dyn Simulator> {
+    if AVAILABLE { SIMULATOR.get().copied() } else { None }
+}
+
+/// See [`Simulator::is_planted`].
+#[inline(always)]
+pub fn is_planted(bug: &str) -> bool {
+    simulator().is_some_and(|simulator| simulator.is_planted(bug))
+}
+
+/// Takes a lock: by `block`, or under a simulator by `attempt`s between other threads' turns.
+#[inline(always)]
+pub(crate) fn acquire<G>(block: impl FnOnce() -> G, attempt: impl Fn() -> Option<G>) -> G {
+    let Some(simulator) = simulator() else { return block() };
+    simulator.preempt();
+    loop {
+        match attempt() {
+            Some(guard) => return guard,
+            None => simulator.contend(),
+        }
+    }
+}
