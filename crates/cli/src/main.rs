@@ -1,11 +1,15 @@
 //! The `dafs` command. Internal: its interface is the command line, described in `docs/cli.md`.
 
+mod files;
+mod keygen;
+mod manual;
 mod serve;
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Direct file access over RDMA, from user space.
 #[derive(Parser)]
@@ -19,11 +23,29 @@ struct Cli {
 enum Command {
     /// Export directories
     Serve(serve::Args),
+    #[command(flatten)]
+    Files(files::Command),
+    /// Print a new key, fit for key= and layer-key=
+    Keygen,
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell that will load it
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    Man {
+        /// Where to put them
+        directory: PathBuf,
+    },
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Serve(args) => serve::run(args),
+        Command::Files(command) => files::run(command),
+        Command::Keygen => keygen::run(),
+        Command::Completions { shell } => manual::completions(Cli::command(), shell),
+        Command::Man { directory } => manual::pages(Cli::command(), &directory),
     }
 }
 

@@ -1,0 +1,105 @@
+//! cp and mv.
+
+use std::fs;
+
+use dafs_testkit::{Process, Server, Transport, on_every_transport, pattern, wait_until};
+
+use crate::shell::{command, sh};
+
+/// Makes `tree`, and defines `describe DIRECTORY`.
+const TREE: &str = "
+    mkdir -p tree/sub/empty; head -c 2500000 /dev/urandom >tree/large; : >tree/sub/zero
+    echo text >tree/sub/$'\\xff'; chmod 750 tree/sub/zero; truncate -s 9M tree/sparse
+    ln -s ../large tree/sub/link; ln -s nowhere tree/dangling
+    describe() (
+        cd $1; find . -printf '%p %y %m %l %T@\\n' | sort; find . -type f -exec cksum {} + | sort
+    )
+";
+
+on_every_transport!(a_tree_survives_a_round_trip);
+
+fn a_tree_survives_a_round_trip(transport: Transport) {
+    let server = Server::start(transport);
+    let script = "dafs cp -r tree $V; dafs cp -r $V/tree $V/second; dafs cp -r $V/second back
+        diff -r --no-dereference tree back; test -x back/sub/zero; stat -c %b export/tree/sparse";
+    assert_eq!(sh(&server, &format!("{TREE}{script}")).success(), "0\n");
+}
+
+#[test]
+fn mv_keeps_attributes_between_servers_and_this_host() {
+    let (server, other) = (Server::start(Transport::Tcp), Server::start(Transport::Shm));
+    let script = format!(
+        "{TREE} mkfifo tree/fifo; describe tree >before; OTHER={}/data
+        dafs mv tree $V/; dafs mv $V/tree $V/renamed; dafs mv $V/renamed $OTHER/far
+        dafs mv $OTHER/far back; describe back | diff before -; test ! -e tree; dafs ls $V; dafs ls $OTHER",
+        other.address()
+    );
+    assert_eq!(sh(&server, &script).success(), "");
+}
+
+#[test]
+fn cp_writes_through_a_link_keeps_the_old_mode_and_takes_pipes() {
+    let server = Server::start(Transport::Shm);
+    let script = "echo old >export/file; chmod 600 export/file; ln -s file export/link
+        echo new | dafs cp /dev/stdin $V/link; stat -c %a export/file
+        dafs cp $V/file /dev/stdout | cat; ls -A export";
+    assert_eq!(sh(&server, script).success(), "600\nnew\nfile\nlink\n");
+}
+
+#[test]
+fn cp_shows_progress_on_a_terminal() {
+    let server = Server::start(Transport::Shm);
+    server.put("file", &pattern(1, 3 << 20));
+    let shown = sh(&server, "TERM=xterm script -qec 'dafs cp $V/file copy' /dev/null").success();
+    assert!(shown.contains("3.00 MiB of 3.00 MiB"), "{shown:?}");
+}
+
+#[test]
+fn a_file_is_never_copied_or_moved_onto_itself() {
+    let server = Server::start(Transport::Tcp);
+    server.put("dir/file", b"precious");
+    for (operands, cause) in [
+        ("cp $V/dir/file $V/dir", "same file"),
+        ("mv $V/dir/file export/dir/file", "same file"),
+        ("mv export/dir $V", "not empty"),
+        ("mv $V/dir/file \"$V/dir/./file?cache=1M\"", "same file"),
+        ("cp -r $V/dir $V/dir/copy", "into itself"),
+        ("mv export/dir $V/dir/moved", "into itself"),
+    ] {
+        let message = sh(&server, &format!("dafs {operands}")).failure();
+        assert!(message.contains(cause), "{operands}: {message}");
+        assert_eq!(fs::read(server.export().join("dir/file")).unwrap(), b"precious");
+    }
+}
+
+#[test]
+fn a_copy_that_runs_out_of_room_leaves_both_sides_as_they_were() {
+    let server = Server::start(Transport::Shm);
+    server.put("file", &pattern(1, 3 << 20));
+    sh(&server, "mkdir here; echo old >here/file").success();
+    for subcommand in ["cp", "mv"] {
+        let limited = "trap '' XFSZ; ulimit -f 2048; export DAFS_OPTIONS=cache=1M";
+        let message = sh(&server, &format!("{limited}; dafs {subcommand} $V/file here")).failure();
+        assert!(message.contains("too large"), "{message}");
+        let state = sh(&server, "ls -A here export; cat here/file").success();
+        assert_eq!(state, "export:\nfile\n\nhere:\nfile\nold\n");
+    }
+}
+
+#[test]
+fn an_interrupted_copy_leaves_the_old_file_and_no_litter() {
+    let server = Server::start(Transport::Tcp);
+    server.put("file", b"old");
+    let mut copy = Process::spawn(command(&server, "exec dafs cp /dev/stdin $V/file"));
+    copy.say("the start of the new contents");
+    wait_until("the copy has begun", || fs::read_dir(server.export()).unwrap().count() == 2);
+    assert!(copy.terminate().failure().contains("interrupted"));
+    assert_eq!(sh(&server, "ls -A export; cat export/file").success(), "file\nold");
+}
+
+#[test]
+fn two_sources_of_one_name_do_not_overwrite_each_other() {
+    let server = Server::start(Transport::Shm);
+    sh(&server, "mkdir a b; echo a >a/file; echo b >b/file; dafs mv a/file b/file $V").failure();
+    assert_eq!(sh(&server, "cat export/file b/file").success(), "a\nb\n");
+}
