@@ -1,0 +1,42 @@
+//! Connecting, and counting what a client does.
+
+use dafs_client::{Client, File, OpenOptions};
+use dafs_testkit::{Server, Transport};
+
+/// A server whose leases do not run out on a loaded machine, which would change the counts.
+pub fn server(transport: Transport) -> Server {
+    Server::builder(transport).args(["--lease", "600"]).start()
+}
+
+/// A client with a small cache, unless `options` say otherwise.
+pub fn connect(server: &Server, options: &str) -> Client {
+    Client::connect(&server.url(&format!("cache=4M&{options}"))).unwrap()
+}
+
+/// Opens for reading and writing, and creates what is missing.
+pub fn open(client: &Client, path: &str) -> File {
+    client.open_with(path, &OpenOptions::new().read(true).write(true).create(true)).unwrap()
+}
+
+pub fn read(file: &File, offset: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0xee; len];
+    let len = file.read_at(&mut bytes, offset).unwrap();
+    bytes.truncate(len);
+    bytes
+}
+
+pub fn write(file: &File, offset: u64, bytes: &[u8]) {
+    assert_eq!(file.write_at(bytes, offset), Ok(bytes.len()));
+}
+
+/// How much a counter grows during `work`.
+pub fn growth(client: &Client, counter: &str, work: impl FnOnce()) -> u64 {
+    let before = client.counter(counter).unwrap();
+    work();
+    client.counter(counter).unwrap() - before
+}
+
+/// Makes a file of zeros in the export that takes no room.
+pub fn put_sparse(server: &Server, name: &str, len: u64) {
+    std::fs::File::create(server.export().join(name)).unwrap().set_len(len).unwrap();
+}
