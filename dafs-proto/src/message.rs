@@ -84,6 +84,8 @@ pub struct Welcome {
     pub boot: u64,
     /// The volume's root, with nothing granted. The reference to it never ends.
     pub root: Entry,
+    /// Addresses of the servers that would take the volume over.
+    pub standbys: Vec<String>,
 }
 
 /// A user on whose behalf a request is made.

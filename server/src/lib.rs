@@ -1,10 +1,33 @@
 //! The dafs server: exports plain directories over RDMA, shared memory and TCP.
+//!
+//! ```no_run
+//! let mut config = dafs_server::Config::default();
+//! config.add_volume("data=/srv/data".as_ref())?;
+//! config.listen.push("tcp://127.0.0.1:0".into());
+//! let server = dafs_server::Server::start(&config)?;
+//! println!("{:?}", server.addresses());
+//! server.stop();
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 #![deny(unsafe_code)]
 
-#[allow(dead_code, unused_imports, reason = "the core is its user")]
+mod catalog;
 mod config;
-#[allow(dead_code, reason = "the core is its user")]
+mod connection;
+mod door;
+mod export;
+mod host;
+mod identity;
+mod link;
+mod ops;
+mod pool;
+mod references;
+mod server;
+mod slots;
 mod state;
+mod task;
+mod volume;
 
 pub use config::{Config, ConfigError};
+pub use server::{Error, Server};

@@ -1,10 +1,113 @@
 //! `dafs serve`.
 
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use dafs_server::{Config, Server};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use tracing::Level;
+
 /// The command line of `dafs serve`.
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// A directory to export, as the volume NAME or under its own name
+    #[arg(value_name = "[NAME=]DIR", required_unless_present = "config")]
+    volumes: Vec<OsString>,
+    /// Listen on rdma://HOST:PORT, tcp://HOST:PORT or shm:///SOCKET; may be repeated
+    /// [default: RDMA and TCP on port 7439 of every interface]
+    #[arg(long, value_name = "URL")]
+    listen: Vec<String>,
+    /// How long a silent client keeps its delegations and locks [default: 20]
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true)]
+    lease: Option<String>,
+    /// Where to keep what must survive a restart [default: ~/.local/state/dafs]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// Who is let in [default: whoever has this user's key]
+    #[arg(long, value_name = "FILE")]
+    keys: Option<PathBuf>,
+    /// Read settings from a TOML file; the command line overrides them
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Serve Prometheus metrics on HOST:PORT
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<String>,
+    /// Join the cluster that this etcd coordinates
+    #[arg(long, value_name = "URL")]
+    etcd: Option<String>,
+}
 
 /// Prints `listening on URL` for each address, then a line with "ready", and serves.
-pub fn run(_args: Args) -> anyhow::Result<()> {
-    anyhow::bail!("this build has no server")
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let config = configure(args)?;
+    start_log()?;
+    // The soft limit is low only for the sake of programs that use select(2).
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    let server = Server::start(&config)?;
+    // The server is of use even if nobody reads this.
+    let _ = announce(&server, &config);
+
+    signals.forever().next();
+    tracing::info!(
+        "stopping once the clients' delayed writes are here; a second signal ends it now"
+    );
+    std::thread::spawn(move || {
+        signals.forever().next();
+        std::process::exit(1);
+    });
+    server.stop();
+    Ok(())
+}
+
+fn configure(args: Args) -> anyhow::Result<Config> {
+    let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    for volume in &args.volumes {
+        config.add_volume(volume)?;
+    }
+    if !args.listen.is_empty() {
+        config.listen = args.listen;
+    }
+    if let Some(lease) = &args.lease {
+        config.lease = Config::parse_lease(lease)?;
+    }
+    config.state_dir = args.state_dir.or(config.state_dir);
+    config.keys = args.keys.or(config.keys);
+    config.metrics = args.metrics.or(config.metrics);
+    config.etcd = args.etcd.or(config.etcd);
+    Ok(config)
+}
+
+fn start_log() -> anyhow::Result<()> {
+    let level = match std::env::var("DAFS_LOG").ok().filter(|level| !level.is_empty()) {
+        None => Level::INFO,
+        Some(level) => level.parse().map_err(|_| {
+            anyhow::anyhow!("DAFS_LOG is {level:?}; use error, warn, info, debug or trace")
+        })?,
+    };
+    let log = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
+    log.with_max_level(level).with_target(false).init();
+    Ok(())
+}
+
+fn announce(server: &Server, config: &Config) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    if let Some(key) = server.new_key() {
+        writeln!(out, "made the key {key:?}, which this user's clients find there")?;
+        writeln!(out, "to bring it to another host:")?;
+        writeln!(
+            out,
+            "  ssh HOST 'umask 077; mkdir -p .config/dafs; cat > .config/dafs/key' < {key:?}"
+        )?;
+    }
+    for address in server.addresses() {
+        writeln!(out, "listening on {address}")?;
+    }
+    let names: Vec<_> = config.volumes.iter().map(|(name, _)| name.as_str()).collect();
+    writeln!(out, "ready to serve {}", names.join(", "))?;
+    out.flush()
 }

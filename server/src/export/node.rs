@@ -1,0 +1,157 @@
+//! A file or directory that the server knows, and where it is.
+
+use std::sync::Arc;
+
+use dafs_os::sync::Mutex;
+use dafs_proto::NodeId;
+use smallvec::SmallVec;
+
+use super::{Descriptor, Inode, Stat};
+use crate::references::Referrers;
+
+/// Directories between the root and a node that the server can open by its names.
+pub(super) const MAX_DEPTH: usize = 1 << 16;
+/// Hard links that are remembered. The others are found by a search.
+const MAX_NAMES: usize = 8;
+
+/// Each with its directory; the latest is last.
+pub(crate) type Names = SmallVec<[(Arc<Node>, Arc<[u8]>); 1]>;
+
+/// It lives while a session refers to it or to something beneath it.
+pub(crate) struct Node {
+    pub id: NodeId,
+    pub inode: Inode,
+    /// The `S_IFMT` bits of the mode.
+    pub format: u32,
+    pub referrers: Mutex<Referrers>,
+    /// Held through an append. It comes before the volume's core.
+    pub appends: Mutex<()>,
+    pub(super) place: Mutex<Place>,
+}
+
+#[derive(Default)]
+pub(super) struct Place {
+    names: Names,
+    pub descriptor: Option<Arc<Descriptor>>,
+    /// The descriptor is the only way to it, so it stays.
+    pub pin: Option<super::descriptors::Pin>,
+    /// The descriptor was used since eviction last came by.
+    pub used: bool,
+    /// It is gone, or a search did not find it.
+    pub lost: bool,
+    /// Its name may not be on stable storage.
+    unsynced: bool,
+    /// Its fingerprint when it was last identified.
+    pub seen: u64,
+}
+
+impl Node {
+    pub(super) fn new(id: NodeId, stat: &Stat) -> Self {
+        Self {
+            id,
+            inode: stat.inode,
+            format: stat.attr.format(),
+            referrers: Mutex::default(),
+            appends: Mutex::new(()),
+            place: Mutex::new(Place { seen: stat.fingerprint(), ..Place::default() }),
+        }
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.format == libc::S_IFDIR
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.format == libc::S_IFREG
+    }
+
+    pub(super) fn descriptor(&self) -> Option<Arc<Descriptor>> {
+        let mut place = self.place.lock();
+        place.used = true;
+        place.descriptor.clone()
+    }
+
+    pub fn names(&self) -> Names {
+        self.place.lock().names.clone()
+    }
+
+    /// The directories above it, nearest first.
+    pub fn ancestors(&self) -> impl Iterator<Item = Arc<Self>> {
+        let parent = |node: &Self| node.names().pop().map(|(dir, _)| dir);
+        std::iter::successors(parent(self), move |dir| parent(dir)).take(MAX_DEPTH)
+    }
+
+    /// The path from the root as far as it is known, for people.
+    pub fn path(&self) -> Vec<u8> {
+        let above = |(dir, _): &(Arc<Node>, _)| dir.names().pop();
+        let steps = std::iter::successors(self.names().pop(), above).take(MAX_DEPTH);
+        let mut names: Vec<_> = steps.map(|(_, name)| name).collect();
+        names.reverse();
+        names.join(&b'/')
+    }
+
+    pub fn add_name(&self, dir: &Arc<Node>, name: &[u8]) {
+        // A bind mount can show a directory inside itself.
+        if std::ptr::eq(self, &**dir) {
+            return;
+        }
+        let mut place = self.place.lock();
+        place.lost = false;
+        if place.names.iter().any(|known| Arc::ptr_eq(&known.0, dir) && *known.1 == *name) {
+            return;
+        }
+        let full = place.names.len() >= if self.is_dir() { 1 } else { MAX_NAMES };
+        let _oldest = full.then(|| place.names.remove(0));
+        place.names.push((dir.clone(), name.into()));
+    }
+
+    pub fn remove_name(&self, dir: &Arc<Node>, name: &[u8]) {
+        self.place.lock().names.retain(|known| !Arc::ptr_eq(&known.0, dir) || *known.1 != *name);
+    }
+
+    /// Whether no name that is known would be left without this one.
+    pub fn has_only_name(&self, dir: &Arc<Node>, name: &[u8]) -> bool {
+        self.place.lock().names.iter().all(|known| Arc::ptr_eq(&known.0, dir) && *known.1 == *name)
+    }
+
+    /// It has no link left, so there is no point in searching for it.
+    pub fn mark_removed(&self) {
+        let mut place = self.place.lock();
+        place.lost = true;
+        place.seen = 0;
+        let _names = std::mem::take(&mut place.names);
+    }
+
+    /// Closes the descriptor, unless it is the only way to the node.
+    pub fn close(&self) {
+        let mut place = self.place.lock();
+        let stays = place.pin.is_some() || place.descriptor.as_ref().is_some_and(|fd| fd.is_root());
+        let closed = if stays { None } else { place.descriptor.take() };
+        drop(place);
+        drop(closed);
+    }
+
+    pub fn unpin(&self) {
+        self.place.lock().pin = None;
+    }
+
+    pub fn is_unsynced(&self) -> bool {
+        self.place.lock().unsynced
+    }
+
+    pub fn set_unsynced(&self, unsynced: bool) {
+        self.place.lock().unsynced = unsynced;
+    }
+}
+
+impl Drop for Node {
+    /// Frees a long line of ancestors in a loop, where recursion would overflow the stack.
+    fn drop(&mut self) {
+        let mut names = std::mem::take(&mut self.place.lock().names);
+        while let Some((dir, _)) = names.pop() {
+            if let Some(dir) = Arc::into_inner(dir) {
+                names.append(&mut dir.place.lock().names);
+            }
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Finds nodes that are not where they were last seen.
+//!
+//! That happens after a rename made directly in the export, or made by another client before the
+//! server restarted. Linux can open a file by its handle, but only for root and not confined to a
+//! directory, so the server walks the export.
+
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use dafs_proto::{NodeId, Rights};
+use rustc_hash::{FxHashMap, FxHashSet};
+use rustix::fs::FileType;
+use rustix::io::Result;
+
+use super::{Export, Node, read_names};
+
+/// The most names that one search reads.
+const MAX_SEARCHED: usize = 4 << 20;
+
+struct Search {
+    wanted: FxHashSet<NodeId>,
+    inodes: FxHashSet<u64>,
+    found: FxHashMap<NodeId, Arc<Node>>,
+    directories: VecDeque<Arc<Node>>,
+    visited: FxHashSet<NodeId>,
+    names_left: usize,
+}
+
+impl Export {
+    /// Those of `wanted` that are in the export, each with a name that leads to it. The caller
+    /// holds `renames`.
+    pub fn search(&self, wanted: &[NodeId]) -> FxHashMap<NodeId, Arc<Node>> {
+        let mut search = Search {
+            wanted: wanted.iter().copied().collect(),
+            inodes: wanted.iter().map(|id| id.inode).collect(),
+            found: FxHashMap::default(),
+            directories: VecDeque::from([self.root.clone()]),
+            visited: FxHashSet::default(),
+            names_left: MAX_SEARCHED,
+        };
+        while !search.wanted.is_empty()
+            && search.names_left > 0
+            && let Some(dir) = search.directories.pop_front()
+        {
+            if search.visited.insert(dir.id) {
+                // What the server cannot read, it cannot serve either.
+                let _ = self.search_in(&dir, &mut search);
+            }
+        }
+        search.found
+    }
+
+    fn search_in(&self, dir: &Arc<Node>, search: &mut Search) -> Result<()> {
+        let fd = self.reopen(dir, &*self.descend_to(dir)?, Rights::READ)?;
+        read_names(&fd, 0, |entry| {
+            if (search.inodes.contains(&entry.ino())
+                || matches!(entry.file_type(), FileType::Directory | FileType::Unknown))
+                && let Some((node, _)) = self.lookup(dir, &fd, entry.file_name().to_bytes())?
+            {
+                if search.wanted.remove(&node.id) {
+                    search.found.insert(node.id, node.clone());
+                }
+                if node.is_dir() {
+                    search.directories.push_back(node);
+                }
+            }
+            search.names_left -= 1;
+            let done = search.names_left == 0 || search.wanted.is_empty();
+            Ok(if done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })
+        .map(drop)
+    }
+}

@@ -1,0 +1,41 @@
+//! What all volumes of a server share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dafs_proto::Identity;
+
+use crate::export::{Descriptors, mix};
+use crate::pool::Pool;
+
+pub(crate) struct Host {
+    /// The user that the server runs as.
+    pub identity: Identity,
+    pub umask: u32,
+    /// Differs after a reboot, and between hosts.
+    pub boot: u64,
+    pub lease: Duration,
+    pub pool: Arc<Pool>,
+    pub descriptors: Arc<Descriptors>,
+}
+
+impl Host {
+    pub fn new(lease: Duration) -> Self {
+        let boot = std::fs::read("/proc/sys/kernel/random/boot_id");
+        Self {
+            identity: crate::identity::own(),
+            umask: umask().unwrap_or(0o777),
+            boot: boot.map_or_else(|_| dafs_os::random(), |id| mix(id.into_iter().map(u64::from))),
+            lease,
+            pool: Arc::default(),
+            descriptors: Arc::new(Descriptors::within_process_limit()),
+        }
+    }
+}
+
+/// The system call cannot read it without setting it.
+fn umask() -> Option<u32> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let digits = status.lines().find_map(|line| line.strip_prefix("Umask:"))?;
+    u32::from_str_radix(digits.trim(), 8).ok()
+}

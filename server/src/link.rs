@@ -1,0 +1,99 @@
+//! A connection that has a session.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use dafs_coherence::Holder;
+use dafs_proto::{Callback, Identity, ServerMessage};
+use dafs_transport::{Connection, Kind};
+
+thread_local! {
+    /// Saves an allocation for each message.
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+/// Who a client has proved to be, and what that allows in one volume.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Principal {
+    /// As in "key backup" or "user 1000".
+    pub name: String,
+    pub identity: Identity,
+    pub read_only: bool,
+    pub acts_for_others: bool,
+}
+
+impl Principal {
+    pub fn may_act_as(&self, user: &Identity) -> bool {
+        let own = &self.identity;
+        let has = |gid: &u32| *gid == own.gid || own.groups.contains(gid);
+        self.acts_for_others || user.uid == own.uid && has(&user.gid) && user.groups.iter().all(has)
+    }
+}
+
+/// A connection whose client is known, before it has a session.
+pub(crate) struct Caller {
+    pub connection: Arc<dyn Connection>,
+    pub kind: Kind,
+    pub origin: String,
+    /// Differs between all connections of a server.
+    pub number: u64,
+}
+
+pub(crate) struct Link {
+    pub connection: Arc<dyn Connection>,
+    pub kind: Kind,
+    pub origin: String,
+    pub number: u64,
+    pub principal: Principal,
+    pub holder: Holder,
+    /// The client's block size.
+    pub block: u64,
+    fenced: AtomicBool,
+}
+
+impl Link {
+    pub fn new(caller: &Caller, principal: Principal, holder: Holder, block: u64) -> Self {
+        Self {
+            connection: caller.connection.clone(),
+            kind: caller.kind,
+            origin: caller.origin.clone(),
+            number: caller.number,
+            principal,
+            holder,
+            block,
+            fenced: AtomicBool::new(false),
+        }
+    }
+
+    /// Whether the session has left this connection. No request of it starts from then on.
+    pub fn is_fenced(&self) -> bool {
+        self.fenced.load(SeqCst)
+    }
+
+    pub fn fence(&self) {
+        self.fenced.store(true, SeqCst);
+    }
+
+    pub fn call_back(&self, callback: Callback) {
+        self.send(&ServerMessage::Callback(callback));
+    }
+
+    pub fn send(&self, message: &ServerMessage) {
+        self.send_encoded(Self::encode(message));
+    }
+
+    pub fn encode(message: &ServerMessage) -> Vec<u8> {
+        let mut bytes = SPARE.take();
+        dafs_proto::encode(message, &mut bytes);
+        bytes
+    }
+
+    pub fn send_encoded(&self, bytes: Vec<u8>) {
+        // No later message may arrive in place of a lost one.
+        if self.connection.send(&bytes, &[]).is_err() {
+            self.connection.close();
+        }
+        SPARE.set(bytes);
+    }
+}

@@ -1,0 +1,121 @@
+//! When an operation may run, and the bookkeeping around a change.
+
+use std::sync::Arc;
+
+use dafs_coherence::Need;
+use dafs_os::clock;
+use dafs_proto::{Failure, Mode, NodeId, Op, Range};
+use rustix::io::Errno;
+
+use super::permission::has_set_id;
+use super::{Result, Step, Stop};
+use crate::export::{Node, Stat};
+use crate::volume::Phase;
+
+/// The claim on bytes of a file. One that reaches past the end takes in the size.
+pub(super) fn bytes(node: &Node, stat: &Stat, range: Range, mode: Mode) -> Need<NodeId> {
+    let size = stat.attr.size;
+    let range = if range.end > size { Range::from(range.start.min(size)) } else { range };
+    Need::data(node.id, range, mode).in_file_of(size)
+}
+
+impl Step<'_> {
+    pub(super) fn is_first(&self) -> bool {
+        self.chain.outcomes.is_empty()
+    }
+
+    /// Holds back what may not run in a grace period, or while the server stops.
+    pub(super) fn enter(&self, op: &Op) -> Result<()> {
+        if self.volume.is_serving() {
+            return Ok(());
+        }
+        let mut core = self.volume.lock();
+        let passes = match *op {
+            Op::WriteBack { .. } | Op::Commit { .. } | Op::Return { .. } => true,
+            Op::Status | Op::Goodbye => true,
+            Op::Read { node, offset, .. } => {
+                core.table.holds(self.holder, Need::data(node, Range::at(offset, 1), Mode::Shared))
+            }
+            Op::Write { node, .. }
+            | Op::Append { node, .. }
+            | Op::Allocate { node, .. }
+            | Op::SetAttr { node, .. } => {
+                matches!(core.phase, Phase::Draining)
+                    && core.table.writers(node).contains(&self.holder)
+            }
+            Op::Reclaim { .. } | Op::Lock { reclaim: true, .. } => core.is_reclaiming(self.holder),
+            _ => false,
+        };
+        match &mut core.phase {
+            Phase::Serving => Ok(()),
+            Phase::Grace(_) | Phase::Draining if passes => Ok(()),
+            // The chain of a request that has begun is finished, so that its reply tells all.
+            Phase::Draining | Phase::Closed if !self.is_first() => Ok(()),
+            Phase::Draining | Phase::Closed => Err(Stop::Drop),
+            Phase::Grace(_) if !self.is_first() => Err(would_wait()),
+            Phase::Grace(grace) => {
+                grace.waiters.insert(self.claim);
+                Err(Stop::Wait)
+            }
+        }
+    }
+
+    /// Claims `needs`. On success, all that the operation has seen of them is still true.
+    pub fn claim(&self, needs: &[Need<NodeId>]) -> Result<()> {
+        let mut core = self.volume.lock();
+        if needs.iter().all(|&need| core.table.covers(self.claim, need)) {
+            return Ok(());
+        }
+        if self.is_first() {
+            if !core.table.wait_for(self.claim, needs, clock::now()) {
+                return Err(Stop::Wait);
+            }
+        } else if !core.table.try_add(self.claim, needs, clock::now()) {
+            return Err(would_wait());
+        }
+        if self.export.epoch() == self.epoch { Ok(()) } else { Err(Stop::Again) }
+    }
+
+    /// Goes past all waiters, if the session has `need` delegated.
+    pub(super) fn pass(&self, need: Need<NodeId>) -> bool {
+        self.volume.lock().table.pass(self.claim, need, clock::now())
+    }
+
+    /// Claims what a write touches. Within the session's own delegation it passes all waiters, who
+    /// may be waiting for the very client that is writing.
+    pub(super) fn claim_to_write(&self, node: &Node, stat: &Stat, range: Range) -> Result<()> {
+        let data = bytes(node, stat, range, Mode::Exclusive);
+        let keeps_set_id = self.actor.is_root() && self.actor.server.uid == 0;
+        let attrs = [Need::attrs(node.id, Mode::Exclusive)];
+        let attrs = if has_set_id(stat) && !keeps_set_id { &attrs[..] } else { &[] };
+        if self.volume.lock().table.holds(self.holder, data) {
+            self.claim(attrs)?;
+            if self.pass(data) {
+                return Ok(());
+            }
+        }
+        match attrs {
+            [] => self.claim(&[data]),
+            _ => self.claim(&[data, attrs[0]]),
+        }
+    }
+
+    /// Changes the export, as the user. `changed` are the nodes whose data or names that touches.
+    pub fn change<T>(
+        &self,
+        changed: &[&Arc<Node>],
+        change: impl FnOnce() -> std::result::Result<T, Errno>,
+    ) -> Result<T> {
+        self.require_writable()?;
+        let result = self.actor.act(change);
+        if result.is_ok() {
+            changed.iter().for_each(|node| node.referrers.lock().note_change(Some(self.holder)));
+        }
+        self.export.advance_epoch();
+        Ok(result?)
+    }
+}
+
+pub(super) fn would_wait() -> Stop {
+    Stop::Fail(Failure::new(Failure::WOULD_WAIT))
+}

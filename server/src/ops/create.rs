@@ -1,0 +1,117 @@
+//! New names: `Create` and `Link`.
+
+use std::sync::Arc;
+
+use dafs_coherence::Need;
+use dafs_proto::limits::MAX_PATH;
+use dafs_proto::{Mode, NewNode, NodeId, Outcome, Rights};
+use rustix::fs::{self, AtFlags, FileType};
+use rustix::io::Errno;
+use smallvec::SmallVec;
+
+use super::grants::Offer;
+use super::permission::has_set_id;
+use super::{Result, Step, refuse};
+use crate::export::{Descriptor, Node, Stat};
+
+impl Step<'_> {
+    pub(super) fn create(
+        &mut self,
+        dir: NodeId,
+        name: &[u8],
+        mode: u32,
+        what: &NewNode,
+    ) -> Result<Outcome> {
+        let format = match (what, mode & libc::S_IFMT) {
+            (NewNode::Directory, _) => FileType::Directory,
+            (NewNode::Symlink(target), _) if target.is_empty() => return refuse(Errno::NOENT),
+            (NewNode::Symlink(target), _) if target.len() > MAX_PATH => {
+                return refuse(Errno::NAMETOOLONG);
+            }
+            (NewNode::Symlink(_), _) => FileType::Symlink,
+            (_, 0) => FileType::RegularFile,
+            (_, libc::S_IFDIR) => return refuse(Errno::PERM),
+            (_, format) => match FileType::from_raw_mode(format) {
+                FileType::Symlink | FileType::Unknown => return refuse(Errno::INVAL),
+                format => format,
+            },
+        };
+        let (dir, fd) = self.vacant(dir, name)?;
+        self.prepare_to_name(&dir, &[])?;
+        if matches!(format, FileType::BlockDevice | FileType::CharacterDevice) {
+            self.unless_kernel_checks(|| self.actor.is_root(), Errno::PERM)?;
+        }
+        let mode = self.mode_to_create(mode);
+        let permissions = fs::Mode::from_raw_mode(mode);
+        self.change(&[&dir], || match *what {
+            NewNode::Directory => fs::mkdirat(&*fd, name, permissions),
+            NewNode::Symlink(ref target) => fs::symlinkat(target.as_slice(), &*fd, name),
+            NewNode::Special(device) => fs::mknodat(&*fd, name, format, permissions, device),
+        })?;
+        let (node, stat) = self.export.lookup(&dir, &*fd, name)?.ok_or(Errno::NOENT)?;
+        let stat = self.finish_creating(&node, stat, mode)?;
+        let entry = self.entry(&node, &stat, Offer::SHARED)?;
+        self.named(&dir, Some((node, entry)), true, false)
+    }
+
+    pub(super) fn link(&mut self, node: NodeId, dir: NodeId, name: &[u8]) -> Result<Outcome> {
+        let node = self.node(node)?;
+        let (dir, fd) = self.vacant(dir, name)?;
+        let stat = self.export.stat(&node)?;
+        // As `fs.protected_hardlinks`.
+        let is_safe = || {
+            let open_to_user = self.has_right(&node, &stat, Rights::READ | Rights::WRITE);
+            self.actor.owns(&stat.attr) || node.is_file() && !has_set_id(&stat) && open_to_user
+        };
+        self.unless_kernel_checks(is_safe, Errno::PERM)?;
+        self.prepare_to_name(&dir, &[Need::attrs(node.id, Mode::Exclusive)])?;
+        let source = self.export.descriptor(&node, Rights::NONE)?;
+        let (from, number) = self.export.path_of(&source);
+        self.change(&[&dir], || {
+            fs::linkat(from, number.as_c_str(), &*fd, name, AtFlags::SYMLINK_FOLLOW)
+        })?;
+        node.add_name(&dir, name);
+        node.set_unsynced(true);
+        node.unpin();
+        let entry = self.entry(&node, &stat, Offer::SHARED)?;
+        self.named(&dir, Some((node, entry)), true, false)
+    }
+
+    fn vacant(&self, dir: NodeId, name: &[u8]) -> Result<(Arc<Node>, Arc<Descriptor>)> {
+        let (dir, fd) = self.directory(dir)?;
+        match self.export.lookup(&dir, &*fd, name)? {
+            Some(_) => refuse(Errno::EXIST),
+            None => Ok((dir, fd)),
+        }
+    }
+
+    /// Checks and claims what a new name in `dir` needs.
+    pub(super) fn prepare_to_name(&self, dir: &Arc<Node>, also: &[Need<NodeId>]) -> Result<()> {
+        self.require_to_name(dir, None)?;
+        self.require_references(1)?;
+        let mut needs = SmallVec::<[_; 2]>::from_slice(also);
+        needs.push(Need::names(dir.id, Mode::Exclusive));
+        self.claim(&needs)
+    }
+
+    /// A file that a server without root makes for another user is the server's own, so it must not
+    /// run with its owner's rights.
+    pub(super) fn mode_to_create(&self, mode: u32) -> u32 {
+        mode & if self.actor.is_checked_by_kernel() { 0o7777 } else { 0o1777 }
+    }
+
+    /// Gives back the bits that the server's umask took: the client has applied its own.
+    pub(super) fn finish_creating(&self, node: &Arc<Node>, stat: Stat, mode: u32) -> Result<Stat> {
+        node.set_unsynced(true);
+        let taken = mode & self.volume.host.umask & !stat.attr.mode;
+        // Under a default access list, the umask plays no part.
+        if taken == 0 || node.format == libc::S_IFLNK || self.inherits_access_list(node) {
+            return Ok(stat);
+        }
+        let fd = self.export.descriptor(node, Rights::NONE)?;
+        let (dir, name) = self.export.path_of(&fd);
+        let mode = fs::Mode::from_raw_mode(stat.attr.mode | taken);
+        fs::chmodat(dir, name.as_c_str(), mode, AtFlags::empty())?;
+        Ok(self.export.stat(node)?)
+    }
+}

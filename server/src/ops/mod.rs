@@ -1,0 +1,244 @@
+//! The operations. Each looks, claims what it will touch, and then acts.
+//!
+//! Until it acts, an operation has no effect, so it may stop and be run again from the top.
+
+mod attrs;
+mod claims;
+mod create;
+mod grants;
+mod lookup;
+mod open;
+mod permission;
+mod read;
+mod reclaim;
+mod remove;
+mod write;
+mod xattrs;
+
+use std::sync::Arc;
+
+use dafs_coherence::{Claim, Holder};
+use dafs_proto::{Entry, Failure, Identity, NodeId, Op, Outcome, Rights};
+use dafs_transport::MAX_MESSAGE;
+use rustix::io::Errno;
+
+use crate::export::{Descriptor, Export, Node, Storage};
+use crate::identity::{Actor, failure};
+use crate::link::Link;
+use crate::volume::Volume;
+
+/// The bytes of a reply that are kept for what is not of variable size: 64 outcomes and a failure.
+const FIXED_PART: usize = 24 << 10;
+
+/// Why an operation gave no outcome.
+pub(crate) enum Stop {
+    Fail(Failure),
+    /// Run it again when its claim is woken.
+    Wait,
+    /// Run it again now: what it saw may have changed.
+    Again,
+    /// Run it again in the pool.
+    Blocks,
+    /// Neither run nor answer the request, because the server or the connection is going away.
+    Drop,
+}
+
+pub(crate) type Result<T> = std::result::Result<T, Stop>;
+
+impl From<Failure> for Stop {
+    fn from(failure: Failure) -> Self {
+        Self::Fail(failure)
+    }
+}
+
+impl From<Errno> for Stop {
+    fn from(errno: Errno) -> Self {
+        Self::Fail(failure(errno))
+    }
+}
+
+pub(crate) fn refuse<T>(errno: Errno) -> Result<T> {
+    Err(errno.into())
+}
+
+/// How far a request has come.
+pub(crate) struct Chain {
+    pub outcomes: Vec<Outcome>,
+    /// End the session with the reply.
+    pub goodbye: bool,
+    current: Option<Arc<Node>>,
+    /// The bytes that earlier operations exposed for one-sided reads.
+    exposed: usize,
+    /// What is left of the reply for data, names and documents.
+    room: usize,
+}
+
+impl Chain {
+    pub fn new(len: usize) -> Self {
+        let (outcomes, room) = (Vec::with_capacity(len), MAX_MESSAGE - FIXED_PART);
+        Self { outcomes, goodbye: false, current: None, exposed: 0, room }
+    }
+}
+
+/// One attempt at one operation.
+pub(crate) struct Step<'a> {
+    pub volume: &'a Arc<Volume>,
+    pub export: &'a Export,
+    pub link: &'a Link,
+    pub holder: Holder,
+    pub claim: Claim,
+    pub actor: Actor<'a>,
+    pub may_block: bool,
+    pub cargo: &'a [u8],
+    chain: &'a mut Chain,
+    /// The export's epoch before the operation looked at anything.
+    epoch: u64,
+}
+
+impl<'a> Step<'a> {
+    pub fn new(
+        volume: &'a Arc<Volume>,
+        link: &'a Link,
+        user: Option<&'a Identity>,
+        claim: Claim,
+        chain: &'a mut Chain,
+    ) -> Self {
+        let user = user.unwrap_or(&link.principal.identity);
+        Self {
+            volume,
+            export: &volume.export,
+            link,
+            holder: link.holder,
+            claim,
+            actor: Actor { user, server: &volume.host.identity },
+            may_block: false,
+            cargo: &[],
+            chain,
+            epoch: volume.export.epoch(),
+        }
+    }
+
+    /// The root, as a new connection hears of it.
+    pub fn root_entry(&self) -> Result<Entry> {
+        let root = &self.export.root;
+        self.entry(root, &self.export.stat(root)?, grants::Offer::NOTHING)
+    }
+
+    /// Runs `op`, and adds its outcome to the chain.
+    pub fn run(&mut self, op: &Op) -> Result<()> {
+        self.enter(op)?;
+        if self.export.storage == Storage::Remote {
+            self.block()?;
+        }
+        let outcome = self.dispatch(op)?;
+        self.chain.outcomes.push(outcome);
+        Ok(())
+    }
+
+    fn dispatch(&mut self, op: &Op) -> Result<Outcome> {
+        match *op {
+            Op::Lookup { dir, ref name } => self.lookup(dir, name),
+            Op::Open { dir, ref name, flags } => self.open(dir, name, flags),
+            Op::Reopen { node, flags } => self.reopen(node, flags),
+            Op::Close { node, opens } => self.close(node, opens),
+            Op::Create { dir, ref name, mode, ref what } => self.create(dir, name, mode, what),
+            Op::Link { node, dir, ref name } => self.link(node, dir, name),
+            Op::Remove { dir, ref name, directory, closed } => {
+                self.remove(dir, name, directory, closed)
+            }
+            Op::Rename { from_dir, ref from, to_dir, ref to, flags, closed } => {
+                self.rename((from_dir, from), (to_dir, to), flags, closed)
+            }
+            Op::List { dir, cookie } => self.list(dir, cookie),
+            Op::ReadLink { node } => self.read_link(node),
+            Op::GetAttr { node } => self.get_attr(node),
+            Op::SetAttr { node, ref changes } => self.set_attr(node, changes),
+            Op::Acquire { node, range, mode, insist } => self.acquire(node, range, mode, insist),
+            Op::Read { node, offset, ref into } => self.read(node, offset, into),
+            Op::ReadSmall { node, limit } => self.read_small(node, limit),
+            Op::Write { node, offset, ref data } => self.write(node, Some(offset), data, 0),
+            Op::Append { node, ref data, total } => self.write(node, None, data, total),
+            Op::WriteBack { node, offset, ref data } => self.write_back(node, offset, data),
+            Op::Commit { node, mtime } => self.commit(node, mtime),
+            Op::Return { recall } => self.give_back(recall),
+            Op::Allocate { node, mode, offset, len } => self.allocate(node, mode, offset, len),
+            Op::Advise { node, range, advice } => self.advise(node, range, advice),
+            Op::GetXattr { node, ref name } => self.get_xattr(node, name),
+            Op::ListXattrs { node } => self.list_xattrs(node),
+            Op::SetXattr { node, ref name, ref value, flags } => {
+                self.set_xattr(node, name, value.as_deref(), flags)
+            }
+            Op::Usage => self.usage(),
+            Op::Reclaim { ref nodes, last } => self.reclaim(nodes, last),
+            Op::HoldVolume { stamp } => self.hold_volume(stamp),
+            Op::Goodbye => {
+                self.block()?;
+                self.chain.goodbye = true;
+                Ok(Outcome::Done)
+            }
+            Op::Lock { .. }
+            | Op::CancelLock { .. }
+            | Op::Unlock { .. }
+            | Op::TestLock { .. }
+            | Op::Status
+            | Op::Unknown => refuse(Errno::OPNOTSUPP),
+        }
+    }
+
+    /// A node that the session refers to.
+    pub fn node(&self, id: NodeId) -> Result<Arc<Node>> {
+        if id == NodeId::CURRENT {
+            return Ok(self.chain.current.clone().ok_or(Errno::NOENT)?);
+        }
+        Ok(self.volume.lock().node(self.holder, id).ok_or(Errno::STALE)?)
+    }
+
+    /// A regular file that the session refers to.
+    fn file(&self, id: NodeId) -> Result<Arc<Node>> {
+        match self.node(id)? {
+            node if node.is_file() => Ok(node),
+            node if node.is_dir() => refuse(Errno::ISDIR),
+            _ => refuse(Errno::INVAL),
+        }
+    }
+
+    /// A directory in which the user may look names up.
+    fn directory(&self, id: NodeId) -> Result<(Arc<Node>, Arc<Descriptor>)> {
+        let dir = self.node(id)?;
+        if !dir.is_dir() {
+            return refuse(Errno::NOTDIR);
+        }
+        if !self.actor.is_server() && !self.actor.is_root() {
+            self.require(&dir, &self.export.stat(&dir)?, Rights::EXECUTE)?;
+        }
+        let descriptor = self.export.descriptor(&dir, Rights::NONE)?;
+        Ok((dir, descriptor))
+    }
+
+    /// A transfer has failed, and the connection with it. The operation did not run, so the reply
+    /// cache must let the client send it again.
+    fn lost(&self, error: dafs_transport::Error) -> Stop {
+        tracing::debug!(from = self.link.origin, "a transfer failed: {error}");
+        self.link.connection.close();
+        if self.is_first() { Stop::Drop } else { claims::would_wait() }
+    }
+
+    /// Leaves the connection's thread.
+    pub fn block(&self) -> Result<()> {
+        if self.may_block { Ok(()) } else { Err(Stop::Blocks) }
+    }
+
+    /// Leaves the connection's thread, unless the export is in memory.
+    fn block_on_disk(&self) -> Result<()> {
+        if self.export.storage == Storage::Memory { Ok(()) } else { self.block() }
+    }
+
+    /// Takes room in the reply.
+    pub fn reserve(&mut self, bytes: usize) -> Result<()> {
+        self.chain.room = self.chain.room.checked_sub(bytes).ok_or_else(|| {
+            let detail = format!("the reply would be over the limit of {MAX_MESSAGE} bytes");
+            Failure::because(libc::E2BIG, detail)
+        })?;
+        Ok(())
+    }
+}

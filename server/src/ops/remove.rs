@@ -1,0 +1,216 @@
+//! Taking names away: `Remove` and `Rename`.
+
+use std::sync::Arc;
+
+use dafs_coherence::{Holder, Need};
+use dafs_proto::{Attr, Failure, Mode, NodeId, Outcome, Rights, Time, Update};
+use rustix::fs::{self, AtFlags, RenameFlags};
+use rustix::io::Errno;
+use smallvec::{SmallVec, smallvec};
+
+use super::grants::Offer;
+use super::{Result, Step, refuse};
+use crate::export::{Descriptor, Node, Stat};
+
+/// Freeing a file with more 512-byte blocks than this takes long enough to delay other requests.
+const LARGE: u64 = 16 << 10;
+
+/// A node that is about to lose a name.
+struct Victim<'a> {
+    node: Arc<Node>,
+    stat: Stat,
+    dir: &'a Arc<Node>,
+    name: &'a [u8],
+    /// The sessions that may have it open.
+    keepers: SmallVec<[Holder; 1]>,
+    /// The way to it afterwards, for them.
+    descriptor: Option<Arc<Descriptor>>,
+}
+
+impl Step<'_> {
+    pub(super) fn block_if_large(&self, stat: &Stat) -> Result<()> {
+        if stat.attr.blocks > LARGE { self.block() } else { Ok(()) }
+    }
+
+    pub(super) fn remove(
+        &self,
+        dir: NodeId,
+        name: &[u8],
+        directory: bool,
+        closed: Option<NodeId>,
+    ) -> Result<Outcome> {
+        let (dir, fd) = self.directory(dir)?;
+        self.require_writable()?;
+        let (node, stat) = self.export.lookup(&dir, &*fd, name)?.ok_or(Errno::NOENT)?;
+        self.require_to_name(&dir, Some(&stat))?;
+        self.block_if_large(&stat)?;
+        self.claim(&[Need::names(dir.id, Mode::Exclusive), Need::attrs(node.id, Mode::Exclusive)])?;
+        let victim = self.spare(node, stat, &dir, name, closed)?;
+        let flags = if directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+        self.change(&[&dir], || fs::unlinkat(&*fd, name, flags))?;
+        let state = self.state(&dir, None, Offer::NOTHING)?;
+        let (victim, dropped) = self.bury(victim, state.attr.ctime);
+        Ok(Outcome::Removed { dir: state, victim, dropped })
+    }
+
+    pub(super) fn rename(
+        &self,
+        (from_dir, from): (NodeId, &[u8]),
+        (to_dir, to): (NodeId, &[u8]),
+        flags: u32,
+        closed: Option<NodeId>,
+    ) -> Result<Outcome> {
+        if ![0, libc::RENAME_NOREPLACE, libc::RENAME_EXCHANGE].contains(&flags) {
+            return refuse(Errno::INVAL);
+        }
+        let (from_dir, from_fd) = self.directory(from_dir)?;
+        let (to_dir, to_fd) = self.directory(to_dir)?;
+        self.require_writable()?;
+        let (moved, stat) = self.export.lookup(&from_dir, &*from_fd, from)?.ok_or(Errno::NOENT)?;
+        let other = self.export.lookup(&to_dir, &*to_fd, to)?;
+        let exchange = flags == libc::RENAME_EXCHANGE;
+        match &other {
+            Some(_) if flags == libc::RENAME_NOREPLACE => return refuse(Errno::EXIST),
+            Some((_, stat)) => self.block_if_large(stat)?,
+            None if exchange => return refuse(Errno::NOENT),
+            None => {}
+        }
+        self.require_to_name(&from_dir, Some(&stat))?;
+        self.require_to_name(&to_dir, other.as_ref().map(|other| &other.1))?;
+        if from_dir.id != to_dir.id {
+            // A directory's `..` changes.
+            let swapped = other.as_ref().filter(|_| exchange).map(|(node, stat)| (node, stat));
+            for (node, stat) in [(&moved, &stat)].into_iter().chain(swapped) {
+                let allowed = || !node.is_dir() || self.has_right(node, stat, Rights::WRITE);
+                self.unless_kernel_checks(allowed, Errno::ACCESS)?;
+            }
+        }
+        let mut needs: SmallVec<[_; 4]> = smallvec![
+            Need::names(from_dir.id, Mode::Exclusive),
+            Need::names(to_dir.id, Mode::Exclusive),
+            Need::attrs(moved.id, Mode::Exclusive),
+        ];
+        needs.extend(other.as_ref().map(|(node, _)| Need::attrs(node.id, Mode::Exclusive)));
+        self.claim(&needs)?;
+
+        let same = other.as_ref().is_some_and(|(node, _)| node.id == moved.id);
+        let victim = match other.clone().filter(|_| !same && !exchange) {
+            Some((node, stat)) => Some(self.spare(node, stat, &to_dir, to, closed)?),
+            None => None,
+        };
+        if !same {
+            let _ahead = self.export.renames.lock();
+            let flags = RenameFlags::from_bits_retain(flags);
+            let rename = || fs::renameat_with(&*from_fd, from, &*to_fd, to, flags);
+            self.change(&[&from_dir, &to_dir], rename)?;
+            move_name(&moved, (&from_dir, from), (&to_dir, to));
+            if let Some((other, _)) = other.as_ref().filter(|_| exchange) {
+                move_name(other, (&to_dir, to), (&from_dir, from));
+            }
+        }
+        let from_state = self.state(&from_dir, None, Offer::NOTHING)?;
+        let to_state = self.state(&to_dir, None, Offer::NOTHING)?;
+        let (other, dropped) = match victim {
+            Some(victim) => {
+                let (update, dropped) = self.bury(victim, to_state.attr.ctime);
+                (Some(update), dropped)
+            }
+            None => (other.map(|(node, stat)| self.update(&node, stat.attr)), false),
+        };
+        let moved = self.update(&moved, stat.attr);
+        Ok(Outcome::Renamed { from_dir: from_state, to_dir: to_state, moved, other, dropped })
+    }
+
+    /// The change is made, so a failing `stat` must not fail the operation.
+    fn update(&self, node: &Arc<Node>, otherwise: Attr) -> Update {
+        Update { node: node.id, attr: self.export.stat(node).map_or(otherwise, |stat| stat.attr) }
+    }
+
+    /// Finds out who has the node open, and opens it for them while it still has its name.
+    fn spare<'a>(
+        &self,
+        node: Arc<Node>,
+        stat: Stat,
+        dir: &'a Arc<Node>,
+        name: &'a [u8],
+        closed: Option<NodeId>,
+    ) -> Result<Victim<'a>> {
+        let descriptors = &self.export.descriptors;
+        // Those who may never come back must not use up the room of those who are here.
+        let roomy = descriptors.pinned() < descriptors.max_pinned / 2;
+        let core = self.volume.lock();
+        let referrers = node.referrers.lock();
+        let others = referrers.iter().filter(|it| it.holder != self.holder && it.may_be_open());
+        let others = others.map(|it| it.holder).filter(|&it| roomy || core.is_live(it));
+        let mut keepers: SmallVec<_> = others.collect();
+        // The remover may have delayed writes that the others can still read.
+        if (closed != Some(node.id) || !keepers.is_empty())
+            && referrers.iter().any(|it| it.holder == self.holder)
+        {
+            keepers.push(self.holder);
+        }
+        drop((referrers, core));
+
+        let mut descriptor = None;
+        if is_last(&node, &stat) && !keepers.is_empty() {
+            if descriptors.pinned() >= descriptors.max_pinned {
+                let detail = format!(
+                    "the server is at its limit of {} removed files that are still open; close \
+                     some, or raise the server's `ulimit -n`",
+                    descriptors.max_pinned
+                );
+                return Err(Failure::because(libc::ENFILE, detail).into());
+            }
+            descriptor = Some(self.export.descriptor(&node, Rights::NONE)?);
+        } else if !is_last(&node, &stat) {
+            descriptor = Some(self.export.descriptor(&node, Rights::NONE)?);
+        }
+        Ok(Victim { node, stat, dir, name, keepers, descriptor })
+    }
+
+    /// After the name is gone, at `time`. Tells whether the session has lost its reference.
+    fn bury(&self, victim: Victim<'_>, time: Time) -> (Update, bool) {
+        let Victim { node, stat, dir, name, keepers, descriptor } = victim;
+        let last = is_last(&node, &stat);
+        let attr = match descriptor.as_deref().map(Stat::of) {
+            Some(Ok(stat)) => stat.attr,
+            _ => {
+                Attr { links: if last { 0 } else { stat.attr.links - 1 }, ctime: time, ..stat.attr }
+            }
+        };
+        let update = Update { node: node.id, attr };
+        // Its other links may all be outside the export.
+        if let Some(descriptor) = descriptor
+            && !keepers.is_empty()
+            && (last || node.has_only_name(dir, name))
+            && (last || self.export.descriptors.pinned() < self.export.descriptors.max_pinned / 2)
+        {
+            self.export.descriptors.pin(&node, descriptor);
+        }
+        if !last {
+            node.remove_name(dir, name);
+            return (update, false);
+        }
+        node.mark_removed();
+        let mut core = self.volume.lock();
+        let mut referrers = node.referrers.lock();
+        referrers.removed = true;
+        let losers = referrers.iter().map(|it| it.holder).filter(|it| !keepers.contains(it));
+        let losers: SmallVec<[_; 2]> = losers.collect();
+        drop(referrers);
+        losers.iter().for_each(|&holder| core.forget(holder, &node));
+        // The last reference closes the descriptor, which frees the file's blocks.
+        drop(core);
+        (update, losers.contains(&self.holder))
+    }
+}
+
+fn is_last(node: &Node, stat: &Stat) -> bool {
+    node.is_dir() || stat.attr.links <= 1
+}
+
+fn move_name(node: &Node, from: (&Arc<Node>, &[u8]), to: (&Arc<Node>, &[u8])) {
+    node.add_name(to.0, to.1);
+    node.remove_name(from.0, from.1);
+    node.set_unsynced(true);
+}

@@ -1,0 +1,205 @@
+//! `Write`, `Append`, `WriteBack`, `Allocate` and `Commit`.
+
+use std::io::IoSlice;
+use std::sync::Arc;
+
+use dafs_coherence::Need;
+use dafs_os::clock;
+use dafs_proto::limits::MAX_OFFSET;
+use dafs_proto::{Data, Failure, Mode, NewTime, NodeId, Outcome, Range, Rights, Time};
+use rustix::fs::{self, FallocateFlags};
+use rustix::io::{Errno, pwritev};
+use smallvec::SmallVec;
+
+use super::attrs::timestamps;
+use super::grants::Offer;
+use super::read::{len_of, remotes};
+use super::{Result, Step, refuse};
+use crate::export::{Descriptor, Node, Storage};
+
+/// How many bytes were written, and what stopped the rest.
+type Written = (usize, Option<Errno>);
+
+fn len(data: &Data) -> u64 {
+    match data {
+        Data::Inline(bytes) => bytes.len() as u64,
+        Data::Direct(segments) => len_of(segments) as u64,
+    }
+}
+
+fn range_at(offset: u64, len: u64) -> Result<Range> {
+    match Range::at(offset, len) {
+        _ if offset > MAX_OFFSET => refuse(Errno::INVAL),
+        range if range.end > MAX_OFFSET => refuse(Errno::FBIG),
+        range => Ok(range),
+    }
+}
+
+impl Step<'_> {
+    /// With no offset, it appends.
+    pub(super) fn write(
+        &mut self,
+        node: NodeId,
+        offset: Option<u64>,
+        data: &Data,
+        total: u64,
+    ) -> Result<Outcome> {
+        let node = self.file(node)?;
+        self.require_access(&node, Rights::WRITE)?;
+        // Appends that pass under one delegation are not ordered by their claims.
+        let _in_turn = offset.is_none().then(|| node.appends.lock());
+        let stat = self.export.stat(&node)?;
+        let range = range_at(offset.unwrap_or(stat.attr.size), len(data).max(total))?;
+        let claimed = if offset.is_some() { range } else { Range::from(range.start) };
+        self.claim_to_write(&node, &stat, claimed)?;
+        let fd = self.export.descriptor(&node, Rights::WRITE)?;
+        let (count, error) = self.put(&node, &fd, range.start, data)?;
+        if error.is_none() && total > len(data) {
+            self.change(&[&node], || fs::ftruncate(&*fd, range.end))?;
+        }
+        if let Some(error) = error.filter(|_| count == 0) {
+            return refuse(error);
+        }
+        let state = self.state(&node, None, Offer::NOTHING)?;
+        Ok(Outcome::Wrote { offset: range.start, count: count as u32, state })
+    }
+
+    pub(super) fn write_back(&mut self, node: NodeId, offset: u64, data: &Data) -> Result<Outcome> {
+        let node = self.file(node)?;
+        let range = range_at(offset, len(data))?;
+        if !self.pass(Need::data(node.id, range, Mode::Exclusive)) {
+            return Err(Failure::new(Failure::NOT_HELD).into());
+        }
+        let fd = self.export.descriptor(&node, Rights::WRITE)?;
+        match self.put(&node, &fd, offset, data)? {
+            (_, Some(error)) => refuse(error),
+            (_, None) => Ok(Outcome::Done),
+        }
+    }
+
+    pub(super) fn allocate(
+        &self,
+        node: NodeId,
+        mode: u32,
+        offset: u64,
+        len: u64,
+    ) -> Result<Outcome> {
+        let node = self.file(node)?;
+        if len == 0 || len > MAX_OFFSET {
+            return refuse(Errno::INVAL);
+        }
+        let range = range_at(offset, len)?;
+        self.require_access(&node, Rights::WRITE)?;
+        self.block()?;
+        let flags = FallocateFlags::from_bits_retain(mode);
+        let shifts =
+            flags.intersects(FallocateFlags::COLLAPSE_RANGE | FallocateFlags::INSERT_RANGE);
+        let tail = Range::from(offset).widened_to(self.link.block);
+        let stat = self.export.stat(&node)?;
+        self.claim_to_write(&node, &stat, if shifts { tail } else { range })?;
+        let fd = self.export.descriptor(&node, Rights::WRITE)?;
+        // It may have changed the file before it failed.
+        self.change(&[&node], || Ok(fs::fallocate(&*fd, flags, offset, len)))??;
+        let mut state = self.state(&node, None, Offer::NOTHING)?;
+        if shifts {
+            self.keep_tail(&node, tail, &mut state);
+        }
+        Ok(Outcome::State(state))
+    }
+
+    pub(super) fn commit(&self, node: NodeId, mtime: Option<Time>) -> Result<Outcome> {
+        let node = self.node(node)?;
+        self.block_on_disk()?;
+        let mut core = self.volume.lock();
+        core.table.progress(self.holder, node.id, clock::now());
+        // While it holds a part exclusively, nobody else has the time cached.
+        let mtime = mtime.filter(|_| core.table.writers(node.id).contains(&self.holder));
+        drop(core);
+        if let Some(mtime) = mtime.filter(|time| time.nanos < 1_000_000_000)
+            && node.referrers.lock().last_writer == Some(self.holder)
+        {
+            let fd = self.export.descriptor(&node, Rights::WRITE)?;
+            // A server that is not root and not the owner keeps the time of the write-back.
+            let _ = fs::futimens(&*fd, &timestamps(None, Some(NewTime::At(mtime))));
+            self.export.advance_epoch();
+        }
+        if self.export.storage != Storage::Memory {
+            self.sync(&node)?;
+            self.volume.lock().table.progress(self.holder, node.id, clock::now());
+        }
+        self.state(&node, None, Offer::NOTHING).map(Outcome::State)
+    }
+
+    /// Syncs the node, and each new name on the way to it.
+    fn sync(&self, node: &Arc<Node>) -> Result<()> {
+        let sync = |node: &Arc<Node>| {
+            let fd = self.export.descriptor(node, Rights::NONE)?;
+            match fd.access {
+                Rights::NONE => fs::fsync(&*self.export.descriptor(node, Rights::READ)?),
+                _ => fs::fsync(&*fd),
+            }
+        };
+        if node.is_file() || node.is_dir() {
+            sync(node)?;
+        }
+        let mut named: SmallVec<[_; 2]> = SmallVec::new();
+        let mut at = node.clone();
+        while at.is_unsynced()
+            && !named.iter().any(|seen| Arc::ptr_eq(seen, &at))
+            && let Some((dir, _)) = at.names().pop()
+        {
+            match sync(&dir) {
+                Ok(()) | Err(Errno::ACCESS | Errno::STALE) => {}
+                Err(error) => return refuse(error),
+            }
+            named.push(std::mem::replace(&mut at, dir));
+        }
+        named.iter().for_each(|node| node.set_unsynced(false));
+        Ok(())
+    }
+
+    fn put(
+        &mut self,
+        node: &Arc<Node>,
+        fd: &Descriptor,
+        offset: u64,
+        data: &Data,
+    ) -> Result<Written> {
+        let put =
+            |buffers: &[IoSlice<'_>]| self.change(&[node], || Ok(write_all(fd, offset, buffers)));
+        let segments = match data {
+            Data::Inline(bytes) => return put(&[IoSlice::new(bytes)]),
+            Data::Direct(segments) => segments,
+        };
+        let mut written = Ok((0, None));
+        let drain = &mut |buffers: &[IoSlice<'_>]| {
+            written = put(buffers);
+            Ok(written.as_ref().map_or(0, |written| written.0))
+        };
+        let (connection, skip) = (&self.link.connection, self.chain.exposed);
+        match connection.read(&remotes(segments), self.cargo, skip, drain) {
+            Ok(result) => drop(result.map_err(Failure::from)?),
+            Err(error) => return Err(self.lost(error)),
+        }
+        self.chain.exposed += len_of(segments);
+        written
+    }
+}
+
+fn write_all(fd: &Descriptor, offset: u64, buffers: &[IoSlice<'_>]) -> Written {
+    let mut buffers = SmallVec::<[_; 8]>::from_slice(buffers);
+    let mut left = &mut buffers[..];
+    IoSlice::advance_slices(&mut left, 0);
+    let mut count = 0;
+    while !left.is_empty() {
+        match pwritev(fd, left, offset + count as u64) {
+            Ok(0) => return (count, Some(Errno::IO)),
+            Ok(written) => {
+                count += written;
+                IoSlice::advance_slices(&mut left, written);
+            }
+            Err(error) => return (count, Some(error)),
+        }
+    }
+    (count, None)
+}

@@ -1,0 +1,141 @@
+//! The sessions that refer to a node: how each has it open, and which version each sees.
+
+use dafs_coherence::Holder;
+use dafs_proto::{Opens, Rights};
+use smallvec::SmallVec;
+
+/// One node's references.
+#[derive(Default)]
+pub(crate) struct Referrers {
+    /// Sorted by holder.
+    list: SmallVec<[Reference; 1]>,
+    /// Changes to the data or names, by anyone.
+    changes: u64,
+    /// Who made the latest, if it was a session.
+    pub last_writer: Option<Holder>,
+    /// Whether any reference has denied access, which is rare.
+    contested: bool,
+    /// It has lost its last link, and lives on for those who have it open.
+    pub removed: bool,
+}
+
+pub(crate) struct Reference {
+    pub holder: Holder,
+    /// Of the latest entry.
+    pub serial: u64,
+    /// What turns the node's count of changes into this session's version.
+    bias: u64,
+    /// As reported or opened. Its serial is that of the latest entry that opened the node.
+    opens: Opens,
+    /// What it may have the node open for.
+    pub may: Rights,
+    /// It was granted the attributes since it last reported, so `opens` may be out of date.
+    pub silent: bool,
+}
+
+impl Reference {
+    pub fn may_be_open(&self) -> bool {
+        self.silent || self.opens.access != Rights::NONE
+    }
+
+    /// Takes the client's word for how it has the node open, but gives it no new right.
+    pub fn report(&mut self, report: Opens, holds_attrs: bool) {
+        if report.turn < self.opens.turn {
+            return;
+        }
+        self.opens.turn = report.turn;
+        if report.serial < self.opens.serial {
+            self.opens.access = self.opens.access | report.access;
+            return;
+        }
+        self.opens.access = report.access;
+        self.opens.deny = Rights(self.opens.deny.0 & report.deny.0);
+        if !holds_attrs {
+            self.silent = false;
+            self.may = Rights(self.may.0 & report.access.0);
+        }
+    }
+
+    pub fn end_reservation(&mut self) {
+        self.opens.deny = Rights::NONE;
+    }
+}
+
+impl Referrers {
+    fn position(&self, holder: Holder) -> Result<usize, usize> {
+        self.list.binary_search_by_key(&holder, |reference| reference.holder)
+    }
+
+    pub fn get(&mut self, holder: Holder) -> Option<&mut Reference> {
+        self.position(holder).ok().map(|at| &mut self.list[at])
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Reference> {
+        self.list.iter()
+    }
+
+    /// Notes a new entry. A new reference's version starts at `first_version`.
+    pub fn refer(&mut self, holder: Holder, serial: u64, first_version: u64) {
+        match self.position(holder) {
+            Ok(at) => self.list[at].serial = serial,
+            Err(at) => {
+                let bias = first_version.wrapping_sub(self.changes);
+                let (opens, may) = (Opens::default(), Rights::NONE);
+                self.list.insert(at, Reference { holder, serial, bias, opens, may, silent: false });
+            }
+        }
+    }
+
+    pub fn remove(&mut self, holder: Holder) {
+        if let Ok(at) = self.position(holder) {
+            self.list.remove(at);
+        }
+    }
+
+    /// Notes that the latest entry opened the node.
+    pub fn open(&mut self, holder: Holder, access: Rights, deny: Rights) {
+        self.contested |= deny != Rights::NONE;
+        let Some(reference) = self.get(holder) else { return };
+        let access = if access == Rights::NONE { Rights::EXECUTE } else { access };
+        let opens = &mut reference.opens;
+        (opens.access, opens.deny) = (opens.access | access, opens.deny | deny);
+        opens.serial = reference.serial;
+        reference.may = reference.may | access;
+    }
+
+    /// Whether another session has a share reservation.
+    pub fn is_reserved_against(&self, holder: Holder) -> bool {
+        self.contested && self.others(holder).any(|other| other.deny != Rights::NONE)
+    }
+
+    /// Whether such an open conflicts with another session's.
+    pub fn refuses(&self, holder: Holder, access: Rights, deny: Rights) -> bool {
+        let conflicts =
+            |other: Opens| other.deny.intersects(access) || deny.intersects(other.access);
+        (self.contested || deny != Rights::NONE) && self.others(holder).any(conflicts)
+    }
+
+    fn others(&self, holder: Holder) -> impl Iterator<Item = Opens> {
+        self.list.iter().filter(move |it| it.holder != holder).map(|it| it.opens)
+    }
+
+    pub fn version(&self, holder: Holder) -> u64 {
+        self.position(holder).map_or(0, |at| self.changes.wrapping_add(self.list[at].bias))
+    }
+
+    /// Moves the session's version by `by`.
+    pub fn shift_version(&mut self, holder: Holder, by: u64) {
+        if let Some(reference) = self.get(holder) {
+            reference.bias = reference.bias.wrapping_add(by);
+        }
+    }
+
+    /// Changes everyone's version but the writer's. No writer means a change in the export itself.
+    pub fn note_change(&mut self, writer: Option<Holder>) {
+        self.changes += 1;
+        self.last_writer = writer;
+        if let Some(writer) = writer {
+            self.shift_version(writer, 1u64.wrapping_neg());
+        }
+    }
+}

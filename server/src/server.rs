@@ -1,0 +1,136 @@
+//! A running server.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use dafs_os::thread::{self, Thread};
+use dafs_transport::{DEFAULT_PORT, Endpoint, Key, Listener};
+
+use crate::catalog::Catalog;
+use crate::config::{Config, ConfigError, Keyring};
+use crate::door::Door;
+use crate::export::Export;
+use crate::host::Host;
+use crate::state::Store;
+use crate::volume::Volume;
+
+/// Why a server could not start: the cause and the remedy.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+impl Error {
+    pub(crate) fn new(reason: impl ToString) -> Self {
+        Self(reason.to_string())
+    }
+}
+
+impl From<ConfigError> for Error {
+    fn from(error: ConfigError) -> Self {
+        Self::new(error)
+    }
+}
+
+/// Serves on threads of its own, until it is stopped or dropped.
+pub struct Server {
+    host: Arc<Host>,
+    catalog: Arc<Catalog>,
+    door: Arc<Door>,
+    listeners: Vec<(Arc<Listener>, Thread)>,
+    new_key: Option<PathBuf>,
+}
+
+impl Server {
+    /// Returns once the server listens on every address.
+    ///
+    /// Without a keys file it uses the user's own key, and makes that if there is none.
+    pub fn start(config: &Config) -> Result<Self, Error> {
+        let state_dir = config.check()?;
+        let listeners = bind(&config.listen)?;
+        let (keyring, new_key) = match &config.keys {
+            Some(path) => (Keyring::load(path, &config.volumes)?, None),
+            None => {
+                let path = Key::default_path().map_err(Error::new)?;
+                let (key, is_new) = Key::load_or_create(&path).map_err(Error::new)?;
+                (Keyring::single(key), is_new.then_some(path))
+            }
+        };
+        let host = Arc::new(Host::new(config.lease));
+        let names = config.volumes.iter().map(|(name, _)| name.clone());
+        let catalog = Arc::new(Catalog::new(keyring, host.identity.clone(), names));
+        let door = Arc::new(Door::new(catalog.clone()));
+        let mut server = Self { host, catalog, door, listeners: Vec::new(), new_key };
+        for (name, dir) in &config.volumes {
+            server.catalog.put(name, Some(open_volume(&server.host, name, dir, &state_dir, true)?));
+        }
+        for listener in listeners.into_iter().map(Arc::new) {
+            let (door, attended) = (server.door.clone(), listener.clone());
+            let thread = thread::spawn("dafs-listen", move || door.attend(&attended));
+            server.listeners.push((listener, thread.map_err(Error::new)?));
+        }
+        Ok(server)
+    }
+
+    /// The URLs that it listens on, with the ports that it got.
+    pub fn addresses(&self) -> Vec<String> {
+        self.listeners.iter().map(|(listener, _)| listener.endpoint().to_string()).collect()
+    }
+
+    /// The key file, if this start made it.
+    pub fn new_key(&self) -> Option<&Path> {
+        self.new_key.as_deref()
+    }
+
+    /// Recalls the clients' delayed writes, answers what is running, and hangs up. A client that
+    /// does not answer delays it by a lease. Dropping the server does the same.
+    pub fn stop(self) {}
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let volumes = self.catalog.volumes();
+        volumes.iter().for_each(Volume::drain);
+        for (listener, thread) in self.listeners.drain(..) {
+            listener.close();
+            thread.join();
+        }
+        for volume in volumes {
+            volume.close();
+            self.catalog.put(&volume.name, None);
+        }
+        self.door.close();
+        self.host.pool.close();
+    }
+}
+
+impl std::fmt::Debug for Server {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Server").field("addresses", &self.addresses()).finish()
+    }
+}
+
+fn bind(urls: &[String]) -> Result<Vec<Listener>, Error> {
+    let bind = |url: &str| Listener::bind_all(&url.parse::<Endpoint>()?);
+    if urls.is_empty() {
+        return bind(&format!("dafs://0.0.0.0:{DEFAULT_PORT}")).map_err(Error::new);
+    }
+    let mut listeners = Vec::new();
+    for url in urls {
+        listeners.extend(bind(url).map_err(Error::new)?);
+    }
+    Ok(listeners)
+}
+
+/// If the server is `alone`, no other can open the volume meanwhile.
+pub(crate) fn open_volume(
+    host: &Arc<Host>,
+    name: &str,
+    dir: &Path,
+    state_dir: &Path,
+    alone: bool,
+) -> Result<Arc<Volume>, Error> {
+    let export = Export::open(dir, host.descriptors.clone())
+        .map_err(|error| Error::new(format!("cannot serve {dir:?}: {error}")))?;
+    let state = Store::open(state_dir, dir, host.lease, alone).map_err(Error::new)?;
+    Volume::start(name, export, state, host).map_err(Error::new)
+}

@@ -1,0 +1,155 @@
+//! A request on its way through the server: it runs, waits without a thread, and is answered.
+
+use std::sync::Arc;
+
+use dafs_coherence::Claim;
+use dafs_proto::limits::{MAX_INLINE, MAX_SEGMENTS};
+use dafs_proto::{Data, Destination, Failure, Op, Reply, Request, ServerMessage};
+use dafs_transport::MAX_TRANSFER;
+
+use crate::link::Link;
+use crate::ops::{Chain, Step, Stop};
+use crate::slots::{Admission, leaves_a_trace};
+use crate::volume::Volume;
+
+/// Supplementary groups in a request's identity.
+const MAX_GROUPS: usize = 1024;
+
+pub(crate) struct Task {
+    pub link: Arc<Link>,
+    pub claim: Claim,
+    request: Request,
+    chain: Chain,
+    /// What came along with the message, once the task has left the connection's thread.
+    cargo: Vec<u8>,
+}
+
+impl Task {
+    /// Takes a request on the connection's thread. An error is the reason to hang up.
+    pub fn start(
+        volume: &Arc<Volume>,
+        link: &Arc<Link>,
+        request: Request,
+        cargo: &[u8],
+    ) -> Result<(), &'static str> {
+        let mut core = volume.lock();
+        let Some(session) = core.hear(link) else { return Ok(()) };
+        let claim = match session.slots.admit(request.slot, request.sequence) {
+            Admission::Run => {
+                session.running += 1;
+                core.table.begin(link.holder)
+            }
+            Admission::Ignore => return Ok(()),
+            Admission::Refuse(reason) => return Err(reason),
+            Admission::Replay(reply) => {
+                link.send(&ServerMessage::Reply(reply));
+                return Ok(());
+            }
+        };
+        drop(core);
+        let refusal = check(&request, link).err();
+        let chain = Chain::new(request.ops.len());
+        let task = Self { link: link.clone(), claim, request, chain, cargo: Vec::new() };
+        match refusal {
+            None => task.run(volume, Some(cargo)),
+            refusal => task.answer(volume, refusal),
+        }
+        Ok(())
+    }
+
+    /// Goes on in the pool.
+    pub fn resume(self, volume: &Arc<Volume>) {
+        let owner = volume.clone();
+        volume.host.pool.run(self.link.number, move || self.run(&owner, None));
+    }
+
+    pub fn slot(&self) -> u16 {
+        self.request.slot
+    }
+
+    /// `arrived` is the message's cargo if this is the connection's thread, which must not block.
+    fn run(mut self, volume: &Arc<Volume>, arrived: Option<&[u8]>) {
+        while let Some(op) = self.request.ops.get(self.chain.outcomes.len()) {
+            if self.chain.outcomes.is_empty() && self.link.is_fenced() {
+                return volume.lock().abandon(&self);
+            }
+            let user = self.request.identity.as_ref();
+            let mut step = Step::new(volume, &self.link, user, self.claim, &mut self.chain);
+            step.may_block = arrived.is_none();
+            step.cargo = arrived.unwrap_or(&self.cargo);
+            match step.run(op) {
+                Ok(()) | Err(Stop::Again) => {}
+                Err(Stop::Fail(failure)) => return self.answer(volume, Some(failure)),
+                Err(Stop::Drop) => return volume.lock().abandon(&self),
+                Err(stop @ (Stop::Wait | Stop::Blocks)) => {
+                    if let Some(cargo) = arrived {
+                        self.cargo = cargo.to_vec();
+                    }
+                    return match stop {
+                        Stop::Wait => volume.lock().park(self),
+                        _ => self.resume(volume),
+                    };
+                }
+            }
+        }
+        self.answer(volume, None);
+    }
+
+    fn answer(self, volume: &Arc<Volume>, failure: Option<Failure>) {
+        let Request { slot, sequence, ops, .. } = self.request;
+        let Chain { outcomes, goodbye, .. } = self.chain;
+        let ran = outcomes.len() + usize::from(failure.is_some());
+        let remember = ops.iter().take(ran).any(leaves_a_trace);
+        let reply = Reply { slot, sequence, replayed: false, outcomes, failure };
+        // The client may use the slot again as soon as it has the reply, so that is freed first.
+        // The claim comes last, because it holds back the recalls of what the reply grants.
+        let message = ServerMessage::Reply(reply);
+        let bytes = Link::encode(&message);
+        let ServerMessage::Reply(reply) = message else { return };
+        volume.lock().free_slot(self.link.holder, slot, remember.then_some(reply));
+        if goodbye {
+            volume.end_session(&self.link);
+        }
+        self.link.send_encoded(bytes);
+        volume.lock().release(self.link.holder, self.claim);
+    }
+}
+
+/// Refuses a request that is over a limit, before any of it runs.
+fn check(request: &Request, link: &Link) -> Result<(), Failure> {
+    if request.identity.as_ref().is_some_and(|user| !link.principal.may_act_as(user)) {
+        let detail = format!("{} may not act for other users", link.principal.name);
+        return Err(Failure::because(libc::EPERM, detail));
+    }
+    let (mut segments, mut direct, mut inline) = (0, 0, 0);
+    for op in &request.ops {
+        match op {
+            Op::Read { into: Destination::Inline(len), .. } => inline += *len as usize,
+            Op::Write { data: Data::Inline(bytes), .. }
+            | Op::Append { data: Data::Inline(bytes), .. }
+            | Op::WriteBack { data: Data::Inline(bytes), .. } => inline += bytes.len(),
+            Op::Read { into: Destination::Direct(list), .. }
+            | Op::Write { data: Data::Direct(list), .. }
+            | Op::Append { data: Data::Direct(list), .. }
+            | Op::WriteBack { data: Data::Direct(list), .. } => {
+                segments += list.len();
+                direct += list.iter().map(|segment| segment.len as usize).sum::<usize>();
+            }
+            _ => {}
+        }
+    }
+    let groups = request.identity.as_ref().map_or(0, |user| user.groups.len());
+    let counts = [
+        (segments, MAX_SEGMENTS, "segments"),
+        (direct, MAX_TRANSFER, "bytes in segments"),
+        (inline, MAX_INLINE, "bytes inline"),
+        (groups, MAX_GROUPS, "groups"),
+    ];
+    match counts.into_iter().find(|(count, limit, _)| count > limit) {
+        None => Ok(()),
+        Some((count, limit, what)) => Err(Failure::because(
+            libc::E2BIG,
+            format!("a request with {count} {what} is over the limit of {limit}"),
+        )),
+    }
+}

@@ -1,0 +1,252 @@
+//! What one lock guards in a volume: the coherence table, the sessions and the waiting requests.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use dafs_coherence::{Claim, Event, Holder, Need, Table};
+use dafs_os::clock;
+use dafs_proto::{Callback, Failure, Mode, NodeId, Notice, Object, Opens, Reply};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::Locked;
+use super::grace::Grace;
+use super::questions::Questions;
+use super::session::{Record, Session};
+use crate::export::Node;
+use crate::link::Link;
+use crate::task::Task;
+
+/// The holder of the claims that the server makes for itself.
+pub(crate) const SERVER: Holder = Holder(0);
+
+pub(crate) enum Phase {
+    /// Only the clients of the last server are served, and only to reclaim.
+    Grace(Grace),
+    Serving,
+    /// Only what brings delayed writes home is served.
+    Draining,
+    Closed,
+}
+
+pub(crate) struct Core {
+    pub table: Table<NodeId>,
+    pub phase: Phase,
+    pub sessions: BTreeMap<Holder, Session>,
+    pub questions: Questions,
+    /// The sessions that have not ended, by their clients' numbers.
+    pub(super) clients: FxHashMap<u64, Holder>,
+    pub(super) last_holder: Holder,
+    pub(super) parked: BTreeMap<Claim, Task>,
+    /// Claims that were woken before their tasks had parked.
+    woken: BTreeSet<Claim>,
+    /// The server's own claims, which are there only to recall.
+    pub(super) recalling: BTreeSet<Claim>,
+    /// The first version of the latest reference.
+    version: u64,
+    pub(super) released: SmallVec<[Arc<Node>; 2]>,
+}
+
+impl Core {
+    pub(super) fn new(root: NodeId, lease: Duration, phase: Phase) -> Self {
+        Self {
+            table: Table::new(root, lease, dafs_os::random()),
+            phase,
+            sessions: BTreeMap::new(),
+            questions: Questions::default(),
+            clients: FxHashMap::default(),
+            last_holder: SERVER,
+            parked: BTreeMap::new(),
+            woken: BTreeSet::new(),
+            recalling: BTreeSet::new(),
+            version: dafs_os::random(),
+            released: SmallVec::new(),
+        }
+    }
+
+    pub fn link(&self, holder: Holder) -> Option<&Arc<Link>> {
+        self.sessions.get(&holder)?.link.as_ref()
+    }
+
+    /// Whether the session's lease is running.
+    pub fn is_live(&self, holder: Holder) -> bool {
+        self.sessions.get(&holder).is_some_and(Session::is_live)
+    }
+
+    pub fn node(&self, holder: Holder, id: NodeId) -> Option<Arc<Node>> {
+        self.sessions.get(&holder)?.nodes.get(&id).cloned()
+    }
+
+    pub fn references(&self, holder: Holder) -> usize {
+        self.sessions.get(&holder).map_or(0, |session| session.nodes.len())
+    }
+
+    /// Makes the session refer to `node`, and gives the serial of the entry that will tell it.
+    pub fn refer(&mut self, holder: Holder, node: &Arc<Node>) -> Result<u64, Failure> {
+        let session = self.sessions.get_mut(&holder).filter(|session| !session.has_ended());
+        let session = session.ok_or(Failure::new(libc::ESTALE))?;
+        session.add_node(node)?;
+        // Far apart, so that no version of an earlier reference comes again.
+        self.version = self.version.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        node.referrers.lock().refer(holder, session.serial, self.version);
+        Ok(session.serial)
+    }
+
+    /// Ends a reference, with its delegations and opens.
+    pub fn forget(&mut self, holder: Holder, node: &Node) {
+        self.table.forget(holder, node.id, clock::now());
+        node.referrers.lock().remove(holder);
+        let session = self.sessions.get_mut(&holder);
+        self.released.extend(session.and_then(|session| session.nodes.remove(&node.id)));
+    }
+
+    /// Takes the client's word for how it has `node` open.
+    pub fn report(&mut self, holder: Holder, node: &Node, opens: Opens) {
+        let holds_attrs = self.table.holds(holder, Need::attrs(node.id, Mode::Shared));
+        let mut referrers = node.referrers.lock();
+        let removed = referrers.removed;
+        let Some(reference) = referrers.get(holder) else { return };
+        reference.report(opens, holds_attrs);
+        if removed && !reference.may_be_open() {
+            drop(referrers);
+            self.forget(holder, node);
+        }
+    }
+
+    /// Recalls all that conflicts with `needs`.
+    pub fn recall(&mut self, needs: &[Need<NodeId>]) {
+        let claim = self.table.begin(SERVER);
+        if self.table.wait_for(claim, needs, clock::now()) {
+            self.table.release(claim, clock::now());
+        } else {
+            self.recalling.insert(claim);
+        }
+    }
+
+    pub fn free_slot(&mut self, holder: Holder, slot: u16, reply: Option<Reply>) {
+        if let Some(session) = self.sessions.get_mut(&holder) {
+            session.slots.finish(slot, reply);
+        }
+    }
+
+    /// Ends a request's claim.
+    pub fn release(&mut self, holder: Holder, claim: Claim) {
+        self.table.release(claim, clock::now());
+        self.woken.remove(&claim);
+        self.questions.withdraw(claim);
+        if let Some(session) = self.sessions.get_mut(&holder) {
+            session.running -= 1;
+            if session.has_ended() {
+                self.remove_if_idle(holder);
+            }
+        }
+    }
+
+    /// Drops a request that has had no effect. If it is sent again, it runs.
+    pub fn abandon(&mut self, task: &Task) {
+        self.free_slot(task.link.holder, task.slot(), None);
+        self.release(task.link.holder, task.claim);
+        if let Phase::Grace(grace) = &mut self.phase {
+            grace.waiters.remove(&task.claim);
+        }
+    }
+}
+
+impl Locked<'_> {
+    /// Drops the waiting requests that `unwanted` picks.
+    pub(super) fn abandon_parked(&mut self, unwanted: impl Fn(&Task) -> bool) {
+        // One at a time, because ending one may wake the next.
+        while let Some(claim) = self.parked.values().find(|it| unwanted(it)).map(|it| it.claim) {
+            self.settle();
+            if let Some(task) = self.parked.remove(&claim) {
+                self.abandon(&task);
+            }
+        }
+    }
+
+    /// Keeps a task until its claim is woken.
+    pub fn park(&mut self, task: Task) {
+        if self.woken.remove(&task.claim) {
+            task.resume(self.volume);
+        } else if task.link.is_fenced() || matches!(self.phase, Phase::Closed) {
+            self.abandon(&task);
+        } else {
+            self.parked.insert(task.claim, task);
+        }
+    }
+
+    pub(super) fn wake(&mut self, claim: Claim) {
+        if self.recalling.remove(&claim) {
+            self.table.release(claim, clock::now());
+        } else if let Some(task) = self.parked.remove(&claim) {
+            task.resume(self.volume);
+        } else {
+            self.woken.insert(claim);
+        }
+    }
+
+    /// Acts on what the table has decided.
+    pub(super) fn settle(&mut self) {
+        while let Some(event) = self.table.next_event() {
+            match event {
+                Event::Recall(holder, recall) => {
+                    if let Some(link) = self.link(holder) {
+                        link.call_back(Callback::Recall(recall.into()));
+                    }
+                }
+                Event::Ready(claim) => self.wake(claim),
+                Event::Revoked(holder, recall) => {
+                    let node = self.node(holder, recall.node);
+                    let path = node.map(|node| node.path()).unwrap_or_default();
+                    let (volume, path) = (&self.volume.name, path.escape_ascii());
+                    tracing::warn!(
+                        ?volume,
+                        session = holder.0,
+                        "revoked a delegation of \"{path}\": its recall got no answer for a lease"
+                    );
+                    self.record(holder, Record::Untrusted);
+                }
+                Event::Unresponsive(holder) => self.expire(holder, "it does not answer recalls"),
+            }
+        }
+    }
+
+    /// Takes the answer to a recall, and tells whether there was such a recall.
+    pub fn returned(&mut self, holder: Holder, id: u64, opens: Option<Opens>) -> bool {
+        let Some(recall) = self.table.returned(holder, id, clock::now()) else { return false };
+        if let (Object::Attrs, Some(opens)) = (recall.object, opens)
+            && let Some(node) = self.node(holder, recall.node)
+        {
+            self.report(holder, &node, opens);
+        }
+        self.trust_again(holder);
+        true
+    }
+
+    pub fn notice(&mut self, link: &Link, notice: Notice) {
+        let holder = link.holder;
+        if self.hear(link).is_none() {
+            return;
+        }
+        match notice {
+            Notice::Renew { token } => {
+                link.call_back(Callback::Renewed { token, stamp: self.table.stamp(holder) });
+            }
+            Notice::Returned { recall, opens } => drop(self.returned(holder, recall, opens)),
+            Notice::Attrs { id, size, mtime } => self.answer(holder, id, size, mtime),
+            Notice::Forget(nodes) => {
+                for (id, serial) in nodes {
+                    let Some(node) = self.node(holder, id) else { continue };
+                    if node.referrers.lock().get(holder).is_some_and(|it| it.serial > serial) {
+                        continue;
+                    }
+                    match id == self.volume.export.root.id {
+                        true => self.table.forget(holder, id, clock::now()),
+                        false => self.forget(holder, &node),
+                    }
+                }
+            }
+        }
+    }
+}

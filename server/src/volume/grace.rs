@@ -1,0 +1,124 @@
+//! The grace period after a restart, and the record of clients that the next one will go by.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use dafs_coherence::{Claim, Holder};
+use dafs_os::clock;
+
+use super::session::Record;
+use super::{Core, Locked, Phase};
+use crate::state::Earlier;
+
+/// Clients that go on reclaiming may stretch a grace period to this many leases.
+const MAX_LEASES: u32 = 4;
+
+pub(crate) struct Grace {
+    /// By then, every delegation of the last server has run out.
+    pub(super) until: Duration,
+    latest: Duration,
+    /// The clients that are not back, each with whether it may reclaim.
+    pub(super) awaited: BTreeMap<u64, bool>,
+    pub waiters: BTreeSet<Claim>,
+}
+
+pub(super) fn first_phase(volume: &str, Earlier { lease, clients }: Earlier) -> Phase {
+    if clients.is_empty() {
+        return Phase::Serving;
+    }
+    tracing::info!(?volume, "waiting up to {lease:?} for {} clients to come back", clients.len());
+    Phase::Grace(Grace {
+        until: clock::now() + lease,
+        latest: clock::now() + lease * MAX_LEASES,
+        awaited: clients.into_iter().collect(),
+        waiters: BTreeSet::new(),
+    })
+}
+
+impl Core {
+    /// Whether the client is awaited, and if so, whether it may reclaim.
+    pub(super) fn awaits(&self, client: u64) -> Option<bool> {
+        match &self.phase {
+            Phase::Grace(grace) => grace.awaited.get(&client).copied(),
+            _ => None,
+        }
+    }
+
+    /// Whether the session is taken at its word for what it held.
+    pub fn is_reclaiming(&self, holder: Holder) -> bool {
+        self.sessions.get(&holder).and_then(|session| self.awaits(session.client)) == Some(true)
+    }
+}
+
+impl Locked<'_> {
+    /// As `is_reclaiming`, and gives the session time to go on.
+    pub fn go_on_reclaiming(&mut self, holder: Holder) -> bool {
+        let (reclaiming, more) = (self.is_reclaiming(holder), self.volume.lease / 2);
+        if reclaiming && let Phase::Grace(grace) = &mut self.phase {
+            grace.until = grace.until.max(clock::now() + more).min(grace.latest);
+        }
+        reclaiming
+    }
+
+    /// The client has validated all that it kept.
+    pub fn recovered(&mut self, holder: Holder) {
+        let Some(session) = self.sessions.get_mut(&holder).filter(|it| it.is_live()) else {
+            return;
+        };
+        session.recovering = false;
+        let client = session.client;
+        self.trust_again(holder);
+        self.stop_awaiting(client);
+    }
+
+    pub(super) fn stop_awaiting(&mut self, client: u64) {
+        if let Phase::Grace(grace) = &mut self.phase
+            && grace.awaited.remove(&client).is_some()
+            && grace.awaited.is_empty()
+        {
+            self.end_grace();
+        }
+    }
+
+    pub(super) fn end_grace(&mut self) {
+        let Phase::Grace(grace) = &mut self.phase else { return };
+        let (awaited, waiters) =
+            (std::mem::take(&mut grace.awaited), std::mem::take(&mut grace.waiters));
+        // Others may now change what these held, so no later server may take their word for it.
+        for &client in awaited.keys() {
+            match self.clients.get(&client) {
+                Some(&holder) => self.record(holder, Record::Untrusted),
+                None => self.volume.write_record_or_log(client, Record::Absent),
+            }
+        }
+        let volume = &self.volume.name;
+        tracing::info!(
+            ?volume,
+            "the grace period is over; {} clients did not finish",
+            awaited.len()
+        );
+        self.set_phase(Phase::Serving);
+        waiters.into_iter().for_each(|claim| self.wake(claim));
+    }
+
+    /// Stores what a restart may assume of the session. The lock stays held, so that nobody acts on
+    /// the loss of a delegation before it is on record.
+    pub(super) fn record(&mut self, holder: Holder, record: Record) {
+        let Some(session) = self.sessions.get_mut(&holder) else { return };
+        if std::mem::replace(&mut session.record, record) != record {
+            let client = session.client;
+            self.volume.write_record_or_log(client, record);
+        }
+    }
+
+    /// Once the client knows of all that it has lost, its word counts again.
+    pub(super) fn trust_again(&mut self, holder: Holder) {
+        let doubted =
+            |it: &super::session::Session| it.record == Record::Untrusted && !it.recovering;
+        if self.sessions.get(&holder).is_some_and(doubted)
+            && self.table.unanswered(holder).next().is_none()
+        {
+            self.record(holder, Record::Trusted);
+        }
+    }
+}

@@ -1,0 +1,333 @@
+//! A session's life: it opens, moves between connections, expires and ends.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dafs_coherence::Holder;
+use dafs_os::{clock, thread};
+use dafs_proto::limits::MAX_REFERENCES;
+use dafs_proto::{Callback, Continuity, Entry, Failure, Hello, NodeId, ServerMessage, Welcome};
+use rustc_hash::FxHashMap;
+
+use super::{Core, Locked, Phase, Volume};
+use crate::export::Node;
+use crate::link::{Caller, Link, Principal};
+use crate::ops::{Chain, Step, Stop};
+use crate::slots::Slots;
+
+/// Sessions in one volume, expired ones included.
+const MAX_SESSIONS: usize = 16 << 10;
+/// Bytes of a client's label that are kept.
+const MAX_LABEL: usize = 256;
+
+pub(crate) struct Session {
+    pub client: u64,
+    pub label: String,
+    pub principal: Principal,
+    pub link: Option<Arc<Link>>,
+    pub slots: Slots,
+    /// Requests that hold a claim.
+    pub running: usize,
+    /// When its last message arrived.
+    pub heard: Duration,
+    pub nodes: FxHashMap<NodeId, Arc<Node>>,
+    pub(super) serial: u64,
+    pub(super) standing: Standing,
+    /// What the client must be told, until it shows that it has heard.
+    news: Continuity,
+    /// It has yet to validate what it kept from before.
+    pub(super) recovering: bool,
+    pub(super) record: Record,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// A connection is taking it up.
+    Arriving,
+    Live,
+    Expired,
+    /// It is here only until its running requests finish.
+    Ended,
+}
+
+/// What the next server will know of a client.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Record {
+    Absent,
+    /// Wait for it, because it may be using delegations; but it may have lost some unawares.
+    Untrusted,
+    Trusted,
+}
+
+impl Session {
+    pub fn is_live(&self) -> bool {
+        matches!(self.standing, Standing::Live | Standing::Arriving)
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.standing == Standing::Ended
+    }
+
+    pub(super) fn add_node(&mut self, node: &Arc<Node>) -> Result<(), Failure> {
+        if self.nodes.len() >= MAX_REFERENCES && !self.nodes.contains_key(&node.id) {
+            let detail = format!("a session may refer to at most {MAX_REFERENCES} files");
+            return Err(Failure::because(libc::EMFILE, detail));
+        }
+        self.serial += 1;
+        self.nodes.insert(node.id, node.clone());
+        Ok(())
+    }
+}
+
+impl Volume {
+    /// Opens or resumes a session on the caller's connection, and sends the `Welcome`.
+    pub fn welcome(
+        self: &Arc<Self>,
+        caller: &Caller,
+        principal: &Principal,
+        hello: &Hello,
+        standbys: Vec<String>,
+    ) -> Result<Arc<Link>, Failure> {
+        let (holder, before, wanted) = loop {
+            if let Some(arrived) = self.lock().arrive(principal, hello)? {
+                break arrived;
+            }
+            thread::sleep(Duration::from_millis(1));
+        };
+        let link = Arc::new(Link::new(caller, principal.clone(), holder, hello.block.into()));
+        let recorded =
+            if before == wanted { Ok(()) } else { self.write_record(hello.client, wanted) };
+        let record = if recorded.is_ok() { wanted } else { before };
+        let root = match recorded {
+            Ok(()) => self.root_entry(&link),
+            Err(error) => Err(Failure::because(libc::EIO, error.to_string())),
+        };
+
+        let mut core = self.lock();
+        let open = matches!(core.phase, Phase::Serving | Phase::Grace(_));
+        let reclaims = core.is_reclaiming(holder);
+        let session = core.sessions.get_mut(&holder).ok_or_else(stopping)?;
+        (session.standing, session.heard) = (Standing::Live, clock::now());
+        if before != wanted {
+            session.record = record;
+        }
+        self.alarm.notify_one();
+        let root = root.and_then(|root| if open { Ok(root) } else { Err(stopping()) })?;
+        if session.news == Continuity::Grace && !reclaims {
+            session.news = Continuity::New;
+        }
+        session.link = Some(link.clone());
+        let continuity = session.news;
+        core.table.join(holder, link.block);
+        core.table.unanswered(holder).for_each(|it| link.call_back(Callback::Recall(it.into())));
+        for (id, node) in core.questions.put_to(holder) {
+            link.call_back(Callback::GetAttr { id, node });
+        }
+        link.send(&ServerMessage::Welcome(Welcome {
+            version: dafs_proto::VERSION.min(hello.version),
+            features: 0,
+            continuity,
+            lease: self.lease.as_millis() as u32,
+            boot: self.host.boot,
+            root,
+            standbys,
+        }));
+        Ok(link)
+    }
+
+    fn root_entry(self: &Arc<Self>, link: &Link) -> Result<Entry, Failure> {
+        let claim = self.lock().table.begin(link.holder);
+        let entry = Step::new(self, link, None, claim, &mut Chain::new(0)).root_entry();
+        self.lock().table.release(claim, clock::now());
+        entry.map_err(|stop| match stop {
+            Stop::Fail(failure) => failure,
+            _ => stopping(),
+        })
+    }
+
+    /// The connection is gone. The session waits for another until its lease runs out.
+    pub fn hang_up(self: &Arc<Self>, link: &Link) {
+        let mut core = self.lock();
+        if !link.is_fenced() {
+            core.detach(link.holder);
+        }
+    }
+
+    /// Frees all that the session holds. The connection stays open for the reply.
+    pub fn end_session(self: &Arc<Self>, link: &Link) {
+        let mut core = self.lock();
+        let Some(session) = core.hear(link) else { return };
+        let client = session.client;
+        core.detach(link.holder);
+        core.free(link.holder);
+        core.end(link.holder);
+        core.stop_awaiting(client);
+        drop(core);
+        self.write_record_or_log(client, Record::Absent);
+    }
+
+    fn write_record(&self, client: u64, record: Record) -> io::Result<()> {
+        match record {
+            Record::Absent => self.store.remove_client(client),
+            _ => self.store.set_client(client, record == Record::Trusted),
+        }
+    }
+
+    pub(super) fn write_record_or_log(&self, client: u64, record: Record) {
+        if let Err(error) = self.write_record(client, record) {
+            tracing::error!(volume = ?self.name, "{error}");
+        }
+    }
+}
+
+fn stopping() -> Failure {
+    Failure::because(libc::EAGAIN, "the server is stopping")
+}
+
+impl Locked<'_> {
+    /// Renews the lease, and gives the session if `link` is still its connection.
+    pub fn hear(&mut self, link: &Link) -> Option<&mut Session> {
+        let session = self.sessions.get_mut(&link.holder).filter(|_| !link.is_fenced())?;
+        session.heard = clock::now();
+        if std::mem::replace(&mut session.news, Continuity::Resumed) == Continuity::New {
+            // It knows now that it holds nothing, so nobody need wait for it.
+            let client = session.client;
+            self.stop_awaiting(client);
+        }
+        self.sessions.get_mut(&link.holder)
+    }
+
+    /// Fences the client's old connection. Once nothing of that is running, reserves the session,
+    /// and gives it with the record that it has and the one that it needs.
+    fn arrive(
+        &mut self,
+        principal: &Principal,
+        hello: &Hello,
+    ) -> Result<Option<(Holder, Record, Record)>, Failure> {
+        if matches!(self.phase, Phase::Draining | Phase::Closed) {
+            return Err(stopping());
+        }
+        let holder = match self.clients.get(&hello.client) {
+            Some(&holder) => holder,
+            None => self.open_session(principal, hello)?,
+        };
+        if self.sessions[&holder].principal != *principal {
+            return Err(Failure::because(libc::EPERM, "that session was opened with another key"));
+        }
+        if let Some(old) = self.detach(holder) {
+            old.connection.close();
+        }
+        let Some(session) = self.sessions.get_mut(&holder) else { return Ok(None) };
+        if session.running > 0 || session.standing == Standing::Arriving {
+            return Ok(None);
+        }
+        session.standing = Standing::Arriving;
+        let wanted = match session.record {
+            Record::Absent if session.recovering => Record::Untrusted,
+            Record::Absent => Record::Trusted,
+            record => record,
+        };
+        Ok(Some((holder, session.record, wanted)))
+    }
+
+    fn open_session(&mut self, principal: &Principal, hello: &Hello) -> Result<Holder, Failure> {
+        if self.sessions.len() >= MAX_SESSIONS {
+            let expired = self.sessions.iter().filter(|(_, it)| it.standing == Standing::Expired);
+            let (&oldest, _) = expired.min_by_key(|(_, it)| it.heard).ok_or_else(|| {
+                let detail = format!("the volume is at its limit of {MAX_SESSIONS} clients");
+                Failure::because(libc::EUSERS, detail)
+            })?;
+            self.end(oldest);
+        }
+        let (news, record) = match self.awaits(hello.client) {
+            Some(true) => (Continuity::Grace, Record::Trusted),
+            Some(false) => (Continuity::New, Record::Untrusted),
+            None => (Continuity::New, Record::Absent),
+        };
+        let session = Session {
+            client: hello.client,
+            label: hello.label[..hello.label.floor_char_boundary(MAX_LABEL)].to_owned(),
+            principal: principal.clone(),
+            link: None,
+            slots: Slots::default(),
+            running: 0,
+            heard: clock::now(),
+            nodes: FxHashMap::default(),
+            serial: 0,
+            standing: Standing::Live,
+            // One that never heard its first `Welcome` has nothing to reclaim.
+            news: if hello.returning { news } else { Continuity::New },
+            recovering: hello.returning,
+            record,
+        };
+        self.last_holder.0 += 1;
+        let holder = self.last_holder;
+        self.sessions.insert(holder, session);
+        self.clients.insert(hello.client, holder);
+        Ok(holder)
+    }
+
+    /// Parts the session from its connection, and drops that one's waiting requests.
+    pub(super) fn detach(&mut self, holder: Holder) -> Option<Arc<Link>> {
+        let link = self.sessions.get_mut(&holder)?.link.take()?;
+        link.fence();
+        self.abandon_parked(|task| task.link.holder == holder);
+        Some(link)
+    }
+
+    /// Takes away the session's connection and all that it holds. Its references stay.
+    pub(super) fn expire(&mut self, holder: Holder, reason: &str) {
+        let Some(session) = self.sessions.get_mut(&holder) else { return };
+        if session.standing == Standing::Live {
+            session.standing = Standing::Expired;
+        }
+        session.recovering = true;
+        session.news = match session.news {
+            Continuity::Resumed | Continuity::Expired => Continuity::Expired,
+            Continuity::Grace | Continuity::New => Continuity::New,
+        };
+        let (client, label) = (session.client, session.label.clone());
+        tracing::warn!(volume = ?self.volume.name, session = holder.0, ?label, "expired: {reason}");
+        let record = if self.is_live(holder) { Record::Untrusted } else { Record::Absent };
+        self.record(holder, record);
+        if let Some(link) = self.detach(holder) {
+            link.connection.close();
+        }
+        self.free(holder);
+        self.stop_awaiting(client);
+    }
+
+    /// Ends the session's delegations, share reservations and unanswered questions.
+    fn free(&mut self, holder: Holder) {
+        self.table.expire(holder, clock::now());
+        for node in self.sessions.get(&holder).into_iter().flat_map(|it| it.nodes.values()) {
+            if let Some(reference) = node.referrers.lock().get(holder) {
+                reference.end_reservation();
+            }
+        }
+        for (id, _) in self.questions.put_to(holder) {
+            self.answer(holder, id, None, None);
+        }
+    }
+
+    /// Ends the references of a session that holds nothing else.
+    pub(super) fn end(&mut self, holder: Holder) {
+        let Some(session) = self.sessions.get_mut(&holder) else { return };
+        session.standing = Standing::Ended;
+        let (client, nodes) = (session.client, std::mem::take(&mut session.nodes));
+        nodes.values().for_each(|node| node.referrers.lock().remove(holder));
+        self.released.extend(nodes.into_values());
+        self.clients.remove(&client);
+        self.remove_if_idle(holder);
+    }
+}
+
+impl Core {
+    pub(super) fn remove_if_idle(&mut self, holder: Holder) {
+        if self.sessions.get(&holder).is_some_and(|session| session.running == 0) {
+            self.sessions.remove(&holder);
+            self.table.leave(holder, clock::now());
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Stopping in good order: delayed writes come home first.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dafs_coherence::{Holder, Need};
+use dafs_os::thread;
+use dafs_proto::{Mode, NodeId, ServerMessage};
+
+use super::session::Record;
+use super::{Core, Phase, Volume};
+
+/// Recalls that are under way at a time, so that they fit every connection's queue.
+const WINDOW: usize = 256;
+const PAUSE: Duration = Duration::from_millis(1);
+
+impl Volume {
+    /// Recalls the exclusive delegations of the clients that can answer. The others keep their
+    /// delayed writes for the next server.
+    pub fn drain(self: &Arc<Self>) {
+        let mut core = self.lock();
+        if matches!(core.phase, Phase::Closed) {
+            return;
+        }
+        core.set_phase(Phase::Draining);
+        core.abandon_parked(|_| true);
+        let all = core.table.delegations();
+        let mut written: Vec<_> = all.filter(|(_, need)| need.mode == Mode::Exclusive).collect();
+        drop(core);
+        written.sort_by_key(|(holder, _)| *holder);
+
+        let mut recalled = Vec::new();
+        loop {
+            let mut core = self.lock();
+            recalled.retain(|&(holder, need)| core.can_return(holder, need));
+            while recalled.len() < WINDOW
+                && let Some((holder, need)) = written.pop()
+            {
+                if core.can_return(holder, need) {
+                    core.recall(&[Need::new(need.node, need.object, Mode::Shared)]);
+                    recalled.push((holder, need));
+                }
+            }
+            drop(core);
+            if recalled.is_empty() {
+                return;
+            }
+            thread::sleep(PAUSE);
+        }
+    }
+
+    /// Lets running requests finish, and hangs up. The clients stay on record for the next server.
+    pub fn close(self: &Arc<Self>) {
+        let mut core = self.lock();
+        core.set_phase(Phase::Closed);
+        core.abandon_parked(|_| true);
+        self.alarm.notify_one();
+        while core.sessions.values().any(|session| session.running > 0) {
+            drop(core);
+            thread::sleep(PAUSE);
+            core = self.lock();
+        }
+        let holders: Vec<_> = core.sessions.keys().copied().collect();
+        let links: Vec<_> = holders.iter().filter_map(|&holder| core.detach(holder)).collect();
+        holders.into_iter().for_each(|holder| core.end(holder));
+        drop(core);
+        links.iter().for_each(|link| link.send(&ServerMessage::Closing));
+        links.iter().for_each(|link| link.connection.close());
+        let timer = self.timer.lock().take();
+        timer.into_iter().for_each(thread::Thread::join);
+    }
+}
+
+impl Core {
+    /// Whether the holder has yet to give up a part of `need`, and is there to do it.
+    fn can_return(&self, holder: Holder, need: Need<NodeId>) -> bool {
+        let answers = |it: &super::session::Session| {
+            it.link.is_some() && (it.record == Record::Trusted || it.recovering)
+        };
+        self.sessions.get(&holder).is_some_and(answers)
+            && self.table.writers(need.node).contains(&holder)
+    }
+}
