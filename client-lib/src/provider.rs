@@ -1,0 +1,291 @@
+//! The session with a server: request slots, the lease, and reconnecting. It knows no files.
+//!
+//! Whichever thread waits also *reaps*: it takes messages off the connection and runs their
+//! completions, in order of arrival. The keeper thread reaps while nobody else does.
+//!
+//! A completion never waits, and nobody submits while holding a lock that a completion takes.
+
+mod dial;
+mod keeper;
+mod reap;
+mod region;
+mod slots;
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use dafs_cache::Buffer;
+use dafs_os::clock;
+use dafs_os::sync::{Condvar, Mutex};
+use dafs_proto::{
+    Callback, ClientMessage, Continuity, Failure, Identity, Notice, Op, Outcome, Welcome,
+};
+use dafs_transport::Connection;
+use smallvec::SmallVec;
+
+pub(crate) use dial::{Dialed, Dialer};
+pub(crate) use region::Region;
+use slots::Slots;
+
+use crate::counters::Counters;
+use crate::{Error, Result};
+
+/// What sits on the provider.
+pub(crate) trait Events: Send + Sync + Sized + 'static {
+    /// Runs on the reaping thread, in order with completions.
+    fn callback(&self, callback: Callback);
+
+    /// Runs on the keeper thread after each reconnect, before other requests go out again.
+    /// `continuity` is the weakest since it last succeeded.
+    fn recover(&self, welcome: &Welcome, continuity: Continuity) -> Result<()>;
+}
+
+/// Each class has slots of its own, so that none can starve another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Class {
+    /// Sent while the session recovers, and failed if the connection breaks.
+    Recovery,
+    /// The write-back that answers a recall.
+    Urgent,
+    Ordinary,
+    Flush,
+}
+
+/// A chain of operations, and what must stay alive while the server works on it.
+pub(crate) struct Request {
+    pub ops: Vec<Op>,
+    pub identity: Option<Identity>,
+    pub class: Class,
+    /// Where the segments lie. Their keys are filled in at each sending.
+    pub regions: SmallVec<[Arc<Region>; 1]>,
+    pub buffers: SmallVec<[Buffer; 1]>,
+    /// The memory is the application's, so the request may not end while the server can reach it.
+    pub lent: bool,
+}
+
+impl Request {
+    pub fn new(ops: Vec<Op>) -> Self {
+        let (regions, buffers) = (SmallVec::new(), SmallVec::new());
+        Self { ops, identity: None, class: Class::Ordinary, regions, buffers, lent: false }
+    }
+
+    pub fn of_class(self, class: Class) -> Self {
+        Self { class, ..self }
+    }
+
+    pub fn within(mut self, region: &Arc<Region>) -> Self {
+        self.regions.push(Arc::clone(region));
+        self
+    }
+}
+
+/// What became of a request.
+pub(crate) struct Answer {
+    outcomes: std::vec::IntoIter<Outcome>,
+    pub failure: Option<Failure>,
+    /// It is out of order, so its grants are void.
+    pub replayed: bool,
+    /// It changes something, and nobody knows whether it ran.
+    pub uncertain: bool,
+}
+
+impl Answer {
+    fn failed(error: &Error, uncertain: bool) -> Self {
+        let failure = Some(Failure::because(error.errno(), error.to_string()));
+        Self { outcomes: Vec::new().into_iter(), failure, replayed: false, uncertain }
+    }
+
+    /// The outcome of the next operation of the chain.
+    pub fn take(&mut self) -> Result<Outcome> {
+        self.outcomes.next().ok_or_else(|| self.failure.clone().map_or_else(confused, Error::from))
+    }
+
+    /// The outcome of the last operation, if all succeeded.
+    pub fn last(&mut self) -> Result<Outcome> {
+        match &self.failure {
+            Some(failure) => Err(failure.clone().into()),
+            None => self.outcomes.next_back().ok_or_else(confused),
+        }
+    }
+
+    pub fn failed_with(&self, code: i32) -> bool {
+        self.failure.as_ref().is_some_and(|failure| failure.code == code)
+    }
+}
+
+/// The server's answer does not fit the request.
+#[cold]
+pub(crate) fn confused() -> Error {
+    Error::new(libc::EPROTO, "the server's answer does not fit the request")
+}
+
+type Done<E> = Box<dyn FnOnce(&E, Answer) + Send>;
+
+/// One connection of the session.
+pub(crate) struct Link {
+    connection: Arc<dyn Connection>,
+    epoch: u64,
+}
+
+pub(crate) struct Provider<E> {
+    events: Weak<E>,
+    slots: Mutex<Slots<E>>,
+    /// Threads that wait while another reaps.
+    sleepers: Condvar,
+    keeper: Condvar,
+    /// Grows whenever something that a thread may wait for has happened.
+    progress: AtomicU64,
+    /// In nanoseconds of the monotonic clock.
+    trusted_until: AtomicU64,
+    timeout: Duration,
+    counters: Arc<Counters>,
+}
+
+impl<E: Events> Provider<E> {
+    /// The session starts with `attach`, and lasts while a thread runs `keep`.
+    pub fn new(events: Weak<E>, timeout: Duration, counters: Arc<Counters>) -> Self {
+        Self {
+            events,
+            slots: Mutex::new(Slots::new()),
+            sleepers: Condvar::new(),
+            keeper: Condvar::new(),
+            progress: AtomicU64::new(0),
+            trusted_until: AtomicU64::new(0),
+            timeout,
+            counters,
+        }
+    }
+
+    /// Whether the server still honours every delegation that it has not recalled.
+    #[inline]
+    pub fn is_trusted(&self) -> bool {
+        (clock::coarse().as_nanos() as u64) < self.trusted_until.load(Ordering::Acquire)
+    }
+
+    pub fn trust_left(&self) -> Duration {
+        let until = Duration::from_nanos(self.trusted_until.load(Ordering::Acquire));
+        until.saturating_sub(clock::coarse())
+    }
+
+    /// Waits a little for the lease to be renewed. `since` is when the call began.
+    pub fn await_trust(&self, since: Duration) -> Result<()> {
+        {
+            let mut slots = self.slots.lock();
+            if let Some(error) = slots.reason_to_give_up(since, self.timeout) {
+                return Err(error);
+            }
+            if !slots.renewing {
+                slots.renew();
+            }
+        }
+        self.wait_until(Some(reap::SLICE), || self.is_trusted());
+        Ok(())
+    }
+
+    /// Keeps the trust from growing until `uncap_trust` is given the result, which is the limit.
+    /// The server revokes a recall no sooner than that after sending it.
+    pub fn cap_trust(&self) -> Duration {
+        let mut slots = self.slots.lock();
+        let cap = slots.earned;
+        slots.caps.push(cap);
+        cap
+    }
+
+    pub fn uncap_trust(&self, cap: Duration) {
+        let mut slots = self.slots.lock();
+        if let Some(at) = slots.caps.iter().position(|other| *other == cap) {
+            slots.caps.swap_remove(at);
+        }
+        self.publish_trust(&slots);
+    }
+
+    fn publish_trust(&self, slots: &Slots<E>) {
+        self.trusted_until.store(slots.trust().as_nanos() as u64, Ordering::Release);
+    }
+
+    /// Sends a request when it has a slot. `done` runs exactly once, perhaps within this call.
+    pub fn submit(&self, request: Request, done: impl FnOnce(&E, Answer) + Send + 'static) {
+        let refused = self.slots.lock().submit(request, Box::new(done), &self.counters);
+        self.complete(refused);
+    }
+
+    /// Sends a request and waits for what `apply` makes of the answer.
+    pub fn call<T: Send + 'static>(
+        &self,
+        request: Request,
+        apply: impl FnOnce(&E, Answer) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let promise = self.promise(request, apply);
+        self.redeem(&promise)
+    }
+
+    /// As `call`, in two steps, so that several requests can be in flight.
+    pub fn promise<T: Send + 'static>(
+        &self,
+        request: Request,
+        apply: impl FnOnce(&E, Answer) -> Result<T> + Send + 'static,
+    ) -> Promise<T> {
+        let promise = Arc::new(Mutex::new(None));
+        let kept = Arc::clone(&promise);
+        self.submit(request, move |events, answer| {
+            let result = apply(events, answer);
+            *kept.lock() = Some(result);
+        });
+        promise
+    }
+
+    pub fn redeem<T>(&self, promise: &Promise<T>) -> Result<T> {
+        let mut result = None;
+        self.wait_until(None, || {
+            result = promise.lock().take();
+            result.is_some()
+        });
+        result.unwrap_or_else(|| Err(confused()))
+    }
+
+    /// Sends back control. With no connection it is dropped: the server asks again.
+    pub fn notify(&self, notice: Notice) {
+        self.slots.lock().send_plain(&ClientMessage::Notice(notice));
+    }
+
+    /// Changes with each connection.
+    pub fn epoch(&self) -> u64 {
+        self.slots.lock().epoch
+    }
+
+    pub fn lease(&self) -> Duration {
+        self.slots.lock().lease
+    }
+
+    pub fn is_up(&self) -> bool {
+        matches!(self.slots.lock().phase, slots::Phase::Up)
+    }
+
+    pub fn transport(&self) -> &'static str {
+        self.slots.lock().kind.map_or("none", |kind| kind.name())
+    }
+
+    /// Registers all of `region` now, to learn whether it can be.
+    pub fn register(&self, region: &Region) -> Result<()> {
+        let link = self.slots.lock().link.clone();
+        link.map_or(Ok(()), |link| region.register_whole(&link, &self.counters))
+    }
+
+    /// Names the region whose idle registrations give way when locked memory runs out.
+    pub fn shed_from(&self, region: &Arc<Region>) {
+        self.slots.lock().elastic = Some(Arc::clone(region));
+    }
+
+    fn complete(&self, answers: slots::Finished<E>) {
+        if answers.is_empty() {
+            return;
+        }
+        if let Some(events) = self.events.upgrade() {
+            answers.into_iter().for_each(|(done, answer)| done(&events, answer));
+        }
+        self.signal();
+    }
+}
+
+pub(crate) type Promise<T> = Arc<Mutex<Option<Result<T>>>>;

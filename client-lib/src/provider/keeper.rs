@@ -1,0 +1,149 @@
+//! The thread that keeps the session alive: it reaps while nobody else does, and reconnects.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dafs_os::clock;
+use dafs_proto::Continuity;
+
+use super::reap::SLICE;
+use super::slots::Phase;
+use super::{Dialed, Dialer, Events, Link, Provider};
+use crate::counters::Count;
+use crate::{Error, Result};
+
+/// The keeper takes over when callers have not reaped for this long, so that no recall waits.
+const GLANCE: Duration = Duration::from_millis(1);
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+
+impl<E: Events> Provider<E> {
+    /// Starts the session on its first connection.
+    pub fn attach(&self, dialed: &Dialed) {
+        self.install(dialed);
+        self.resume();
+    }
+
+    /// Runs until `end`.
+    pub fn keep(&self, mut dialer: Dialer) {
+        let (mut visits, mut pause) = (0, FIRST_PAUSE);
+        let mut weakest = Continuity::Resumed;
+        loop {
+            let mut slots = self.slots.lock();
+            let is_visited = std::mem::replace(&mut visits, slots.visits) != slots.visits;
+            match slots.phase {
+                Phase::Ended => return,
+                Phase::Up if is_visited => drop(self.keeper.wait_for(slots, GLANCE)),
+                _ if slots.reaping => {
+                    slots.keeper_asleep = true;
+                    drop(self.keeper.wait_for(slots, 20 * SLICE));
+                }
+                Phase::Down(_) => {
+                    drop(slots);
+                    pause = match self.reconnect(&mut dialer, &mut weakest) {
+                        Ok(()) => FIRST_PAUSE,
+                        Err(why) => self.pause_after(why, pause),
+                    };
+                }
+                _ => {
+                    let limit = self.patience(&slots) / 8;
+                    self.reap(slots, limit, false);
+                }
+            }
+        }
+    }
+
+    fn pause_after(&self, why: Error, pause: Duration) -> Duration {
+        tracing::debug!(%why, "cannot reconnect yet");
+        let mut slots = self.slots.lock();
+        let mut finished = slots.break_link(why);
+        finished.extend(slots.expire(self.timeout));
+        drop(slots);
+        self.complete(finished);
+        let slots = self.slots.lock();
+        if !matches!(slots.phase, Phase::Ended) {
+            drop(self.keeper.wait_for(slots, pause));
+        }
+        (pause * 2).min(LONGEST_PAUSE)
+    }
+
+    fn reconnect(&self, dialer: &mut Dialer, weakest: &mut Continuity) -> Result<()> {
+        let mut dialed = dialer.dial()?;
+        let Some(events) = self.events.upgrade() else { return Ok(()) };
+        let continuity = dialed.welcome.continuity;
+        tracing::info!(?continuity, "reconnected");
+        self.counters.add(Count::Reconnects, 1);
+        *weakest = match (*weakest, continuity) {
+            (earlier, Continuity::Resumed) => earlier,
+            (Continuity::Grace | Continuity::New, Continuity::Expired) => Continuity::New,
+            (_, now) => now,
+        };
+        if matches!(continuity, Continuity::Grace | Continuity::New) {
+            let abandoned = self.slots.lock().abandon_unrepeatable(continuity);
+            self.complete(abandoned);
+        }
+        // Nobody reaps before the callbacks that came ahead of the welcome have had their turn.
+        self.slots.lock().reaping = true;
+        self.install(&dialed);
+        dialed.early.drain(..).for_each(|callback| events.callback(callback));
+        self.slots.lock().reaping = false;
+        events.recover(&dialed.welcome, *weakest)?;
+        *weakest = Continuity::Resumed;
+        self.resume();
+        Ok(())
+    }
+
+    fn install(&self, dialed: &Dialed) {
+        let mut slots = self.slots.lock();
+        if matches!(slots.phase, Phase::Ended) {
+            return dialed.connection.close();
+        }
+        slots.epoch += 1;
+        let connection = Arc::clone(&dialed.connection);
+        slots.link = Some(Arc::new(Link { connection, epoch: slots.epoch }));
+        slots.kind = Some(dialed.kind);
+        slots.lease = Duration::from_millis(dialed.welcome.lease.into());
+        (slots.phase, slots.last_heard) = (Phase::Recovering, clock::coarse());
+        slots.earn(dialed.greeted);
+    }
+
+    fn resume(&self) {
+        let mut slots = self.slots.lock();
+        if matches!(slots.phase, Phase::Recovering) {
+            slots.phase = Phase::Up;
+            slots.renew();
+            let mut finished = slots.resend(&self.counters);
+            finished.extend(slots.pump(&self.counters));
+            self.publish_trust(&slots);
+            drop(slots);
+            self.complete(finished);
+            self.signal();
+        }
+    }
+
+    /// Closes the connection and fails every request, now and from now on.
+    pub fn end(&self) {
+        let mut slots = self.slots.lock();
+        slots.phase = Phase::Ended;
+        if let Some(link) = &slots.link {
+            link.connection.wake();
+        }
+        // A reply that is being placed must not find its buffer handed back.
+        while slots.reaping {
+            slots.sleepers += 1;
+            slots = self.sleepers.wait_for(slots, GLANCE);
+            slots.sleepers -= 1;
+            if let (true, Some(link)) = (slots.reaping, &slots.link) {
+                link.connection.close();
+                link.connection.wake();
+            }
+        }
+        let mut finished = slots.break_link(Error::from_errno(libc::ENOTCONN));
+        finished.extend(slots.expire(Duration::ZERO));
+        self.publish_trust(&slots);
+        self.keeper.notify_all();
+        drop(slots);
+        self.complete(finished);
+        self.signal();
+    }
+}

@@ -1,0 +1,175 @@
+//! Waiting, and taking messages off the connection meanwhile.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use dafs_os::clock;
+use dafs_os::sync::MutexGuard;
+use dafs_proto::{Callback, ServerMessage};
+
+use super::slots::{Phase, Slots};
+use super::{Events, Link, Provider, confused};
+use crate::{Error, Result};
+
+/// The longest that a waiting thread goes without a look at the clock.
+pub(super) const SLICE: Duration = Duration::from_millis(50);
+
+impl<E: Events> Provider<E> {
+    /// Waits until `ready` says true, or for `limit`, and tells which. Whatever makes it true is a
+    /// completion or a callback, or is followed by `signal`.
+    pub fn wait_until(&self, limit: Option<Duration>, mut ready: impl FnMut() -> bool) -> bool {
+        let deadline = limit.map(|limit| clock::now().saturating_add(limit));
+        let mut visit = 1;
+        loop {
+            let seen = self.progress.load(SeqCst);
+            if ready() {
+                return true;
+            }
+            let left = deadline.map_or(SLICE, |deadline| deadline.saturating_sub(clock::now()));
+            if left.is_zero() {
+                return false;
+            }
+            let mut slots = self.slots.lock();
+            slots.visits += visit;
+            if self.progress.load(SeqCst) != seen {
+                continue;
+            }
+            if slots.link.is_some() && !slots.reaping {
+                self.reap(slots, left.min(SLICE), visit == 1);
+            } else {
+                slots.sleepers += 1;
+                slots = self.sleepers.wait_for(slots, left.min(SLICE));
+                slots.sleepers -= 1;
+                if slots.link.is_none() {
+                    let expired = slots.expire(self.timeout);
+                    drop(slots);
+                    self.complete(expired);
+                }
+            }
+            // A long wait neither spins nor keeps the keeper on its toes.
+            visit = u64::from(self.progress.load(SeqCst) != seen);
+        }
+    }
+
+    /// Runs the completions that are due, unless another thread is at it.
+    pub fn poll(&self) {
+        let slots = self.slots.lock();
+        if !slots.reaping {
+            self.reap(slots, Duration::ZERO, false);
+        }
+    }
+
+    /// Makes every waiting thread look at its condition again.
+    pub fn signal(&self) {
+        self.progress.fetch_add(1, SeqCst);
+        let slots = self.slots.lock();
+        if slots.sleepers > 0 {
+            self.sleepers.notify_all();
+        }
+        if let (true, Some(link)) = (slots.reaping, &slots.link) {
+            link.connection.wake();
+        }
+    }
+
+    /// Takes the reaper's role, which must be free, for one round of at most `limit`.
+    pub(super) fn reap(&self, mut slots: MutexGuard<'_, Slots<E>>, limit: Duration, spin: bool) {
+        let (Some(link), Some(events)) = (slots.link.clone(), self.events.upgrade()) else { return };
+        slots.reaping = true;
+        drop(slots);
+        if !limit.is_zero() {
+            link.connection.wait(limit, spin);
+        }
+        let polled = self.take_messages(&link, &events);
+
+        let mut slots = self.slots.lock();
+        slots.reaping = false;
+        let mut finished = Vec::new();
+        if polled != Ok(0) {
+            self.progress.fetch_add(1, SeqCst);
+        }
+        if slots.link.as_ref().is_some_and(|current| Arc::ptr_eq(current, &link)) {
+            finished = match polled.and_then(|count| self.tend(&mut slots, count)) {
+                Ok(()) => slots.pump(&self.counters),
+                Err(why) => {
+                    tracing::warn!(%why, "lost the connection to the server");
+                    self.keeper.notify_all();
+                    slots.break_link(why)
+                }
+            };
+            self.publish_trust(&slots);
+        }
+        if slots.sleepers > 0 {
+            self.sleepers.notify_all();
+        }
+        if std::mem::take(&mut slots.keeper_asleep) {
+            self.keeper.notify_all();
+        }
+        drop(slots);
+        self.complete(finished);
+    }
+
+    fn take_messages(&self, link: &Link, events: &E) -> Result<usize> {
+        let mut verdict = Ok(());
+        let polled = link.connection.poll(&mut |message| {
+            if verdict.is_ok() {
+                verdict = self.dispatch(message.bytes, events);
+            }
+        });
+        verdict?;
+        Ok(polled?)
+    }
+
+    fn dispatch(&self, bytes: &[u8], events: &E) -> Result<()> {
+        let malformed = |error: dafs_proto::Malformed| Error::new(libc::EPROTO, error.to_string());
+        match dafs_proto::decode(bytes).map_err(malformed)? {
+            ServerMessage::Reply(reply) => {
+                let answered = self.slots.lock().answer(reply);
+                if let Some((done, answer)) = answered {
+                    done(events, answer);
+                }
+            }
+            ServerMessage::Callback(callback) => {
+                if let Callback::Renewed { token, .. } = callback {
+                    let mut slots = self.slots.lock();
+                    let sent = Duration::from_nanos(token).min(slots.last_renewal);
+                    slots.renewing = false;
+                    slots.earn(sent);
+                }
+                events.callback(callback);
+            }
+            ServerMessage::Closing => {
+                self.slots.lock().unsend();
+                return Err(Error::new(libc::ESHUTDOWN, "the server has stopped"));
+            }
+            ServerMessage::Refused { failure, .. } => return Err(failure.into()),
+            ServerMessage::Welcome(_) => return Err(confused()),
+        }
+        Ok(())
+    }
+
+    /// How long the server may be silent before it counts as out of reach.
+    pub(super) fn patience(&self, slots: &Slots<E>) -> Duration {
+        slots.lease.min(self.timeout).max(SLICE)
+    }
+
+    /// Renews the lease when that is due, and notices a server that has fallen silent.
+    fn tend(&self, slots: &mut Slots<E>, messages: usize) -> Result<()> {
+        let (now, patience) = (clock::coarse(), self.patience(slots));
+        if messages > 0 {
+            slots.last_heard = now;
+        }
+        if !slots.undrained.is_empty() {
+            slots.release_drained();
+        }
+        if !slots.renewing && now >= slots.last_renewal + patience / 4 {
+            slots.renew();
+        }
+        let silent = now.saturating_sub(slots.last_heard.max(slots.last_renewal));
+        if slots.renewing && silent > patience - patience / 4 && !matches!(slots.phase, Phase::Ended)
+        {
+            return Err(Error::new(libc::ETIMEDOUT, "the server does not answer"));
+        }
+        Ok(())
+    }
+}
