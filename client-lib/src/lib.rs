@@ -12,9 +12,9 @@
 //! client.disconnect()?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
-#![allow(dead_code)]
 
 mod client;
+mod counters;
 mod dir;
 mod error;
 mod file;
@@ -26,6 +26,7 @@ mod open_options;
 mod options;
 mod paths;
 mod process;
+mod provider;
 mod stack;
 mod volume;
 mod walk;

@@ -254,8 +254,9 @@ impl<E: Events> Provider<E> {
         self.slots.lock().epoch
     }
 
-    pub fn lease(&self) -> Duration {
-        self.slots.lock().lease
+    /// Whether the connection of that epoch is still open.
+    pub fn is_connected(&self, epoch: u64) -> bool {
+        self.slots.lock().link.as_ref().is_some_and(|link| link.epoch == epoch)
     }
 
     pub fn is_up(&self) -> bool {

@@ -1,21 +1,281 @@
-//! The lowest layer.
-#[derive(Debug)]
-pub(crate) struct Tenant;
-pub(crate) struct Volume;
-pub(crate) fn counter_names() -> impl Iterator<Item = &'static str> {
-    [].into_iter()
+//! The lowest layer: a server's volume, cached as far as delegations allow.
+//!
+//! Lock order: an inode's state, then its opens, then any one of the table, the dirty list, the
+//! cache and the provider. No thread waits or submits a request while it holds one of them, and a
+//! second inode's state is only ever tried.
+
+mod attributes;
+mod blocks;
+mod fetch;
+mod flush;
+mod handle;
+mod inode;
+mod janitor;
+mod layer;
+mod locks;
+mod lookup;
+mod names;
+mod namespace;
+mod open;
+mod ranges;
+mod read;
+mod recall;
+mod recovery;
+mod table;
+mod uncached;
+mod workers;
+mod write;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use dafs_cache::{Cache, Manager};
+use dafs_os::clock;
+use dafs_os::memory::Sharing;
+use dafs_os::sync::Mutex;
+use dafs_os::thread::{self, Thread};
+use dafs_proto::{Op, Outcome};
+use dafs_transport::{Access, Address, Kind};
+
+use inode::Inode;
+use table::Table;
+
+use crate::counters::{self, Counters};
+use crate::layer::{Caller, Node};
+use crate::options::{DEFAULT_CACHE, Options, Register};
+use crate::provider::{Dialer, Provider, Region, Request, confused};
+use crate::{Error, Result};
+
+/// How long a disconnect waits for the server to take note.
+const FAREWELL: Duration = Duration::from_secs(10);
+
+pub(crate) struct Volume {
+    me: Weak<Volume>,
+    options: Options,
+    provider: Provider<Volume>,
+    counters: Arc<Counters>,
+    /// None under `cache=0`.
+    pool: Option<Pool>,
+    sharing: Sharing,
+    bounces: Mutex<Vec<Arc<Region>>>,
+    root: Arc<Inode>,
+    device: u64,
+    table: Mutex<Table>,
+    /// Names that were cached since the last sweep and lead nowhere.
+    negatives: AtomicUsize,
+    dirty: flush::Dirty,
+    janitor: janitor::Bell,
+    recalls: recall::Recalls,
+    workers: workers::Workers,
+    recovery: Mutex<recovery::Recovery>,
+    tickets: locks::Tickets,
+    /// Numbers reports of opens, lock owners and tickets.
+    serial: AtomicU64,
+    ending: AtomicBool,
+    /// Taken by the one disconnect that does the work.
+    threads: Mutex<Option<Vec<Thread>>>,
 }
+
+/// The cache and what follows from its size.
+struct Pool {
+    cache: Arc<Cache>,
+    region: Arc<Region>,
+    size: usize,
+    /// The most bytes that one step of a read or write covers.
+    span: usize,
+}
+
+/// A manager of the cache, for as long as it is in use.
+#[derive(Debug)]
+pub(crate) struct Tenant {
+    cache: Arc<Cache>,
+    manager: Manager,
+}
+
+impl Drop for Tenant {
+    fn drop(&mut self) {
+        self.cache.drop_manager(self.manager);
+    }
+}
+
+impl Caller {
+    #[inline]
+    fn manager(&self) -> Manager {
+        self.tenant.as_ref().map_or_else(Manager::default, |tenant| tenant.manager)
+    }
+
+    fn request(&self, ops: Vec<Op>) -> Request {
+        Request { identity: self.identity.as_deref().cloned(), ..Request::new(ops) }
+    }
+}
+
+pub(crate) fn counter_names() -> impl Iterator<Item = &'static str> {
+    counters::NAMES.iter().chain(dafs_cache::COUNTERS).chain(&["dirty_bytes", "nodes"]).copied()
+}
+
+impl Pool {
+    fn new(options: &Options, sharing: Sharing, kind: Kind) -> Result<Option<(Self, Register)>> {
+        let block = options.block;
+        let size = options.cache.unwrap_or(DEFAULT_CACHE) / block * block;
+        if size == 0 {
+            return Ok(None);
+        }
+        let cache = Cache::new(dafs_cache::Config { size, block, sharing }).map_err(|cause| {
+            let errno = cause.raw_os_error().unwrap_or(libc::EINVAL);
+            Error::new(
+                errno,
+                format!("cannot make a cache of {size} bytes ({cause}): lower cache="),
+            )
+        })?;
+        // A size that nobody chose must fit any limit on locked memory, and cost nothing unused.
+        let adapts = options.cache.is_none() && kind == Kind::Rdma;
+        let usual = if adapts { Register::Elastic } else { Register::Upfront };
+        let policy = options.register.unwrap_or(usual);
+        let region = Region::new(Arc::clone(cache.memory()), Access::ReadWrite, policy);
+        let span = (size / 4 / block * block).clamp(block, dafs_transport::MAX_TRANSFER);
+        Ok(Some((Self { cache: Arc::new(cache), region, size, span }, policy)))
+    }
+}
+
 impl Volume {
-    pub fn new_tenant(&self) -> Option<std::sync::Arc<Tenant>> {
-        None
+    pub fn connect(address: &Address, options: &Options) -> Result<Arc<Self>> {
+        let mut dialer = Dialer::new(address, options)?;
+        let dialed = dialer.first()?;
+        let sharing = dialed.connection.sharing();
+        let (pool, policy) = Pool::new(options, sharing, dialed.kind)?.unzip();
+        let counters = Arc::new(Counters::default());
+        let mut table = Table::new(pool.as_ref().map_or(0, |pool| pool.size));
+        let (root, _) = table.intern(&dialed.welcome.root);
+        let volume = Arc::new_cyclic(|me| Self {
+            me: me.clone(),
+            options: options.clone(),
+            provider: Provider::new(me.clone(), options.timeout, Arc::clone(&counters)),
+            counters,
+            dirty: flush::Dirty::new(pool.as_ref().map_or(0, |pool| pool.size), options.block),
+            pool,
+            sharing,
+            bounces: Mutex::default(),
+            device: libc::makedev(0xdaf, (root.id.generation ^ root.id.inode) as u32 & 0xf_ffff),
+            root,
+            table: Mutex::new(table),
+            negatives: AtomicUsize::new(0),
+            janitor: janitor::Bell::default(),
+            recalls: recall::Recalls::default(),
+            workers: workers::Workers::default(),
+            recovery: Mutex::new(recovery::Recovery::new(dialed.welcome.boot)),
+            tickets: locks::Tickets::default(),
+            serial: AtomicU64::new(1),
+            ending: AtomicBool::new(false),
+            threads: Mutex::new(Some(Vec::new())),
+        });
+        volume.provider.attach(&dialed);
+        let started = volume.start(dialer, policy);
+        if started.is_err() {
+            let _ = volume.end();
+        }
+        started.map(|()| volume)
     }
+
+    fn start(self: &Arc<Self>, dialer: Dialer, policy: Option<Register>) -> Result<()> {
+        let (keeper, janitor) = (Arc::clone(self), Arc::clone(self));
+        let mut threads = self.threads.lock();
+        let threads = threads.get_or_insert_default();
+        threads.push(thread::spawn("dafs-keeper", move || keeper.provider.keep(dialer))?);
+        threads.push(thread::spawn("dafs-flusher", move || janitor.tidy())?);
+        if let Some(pool) = &self.pool {
+            self.provider.shed_from(&pool.region);
+            if policy == Some(Register::Upfront) {
+                self.provider.register(&pool.region)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Flushes, says goodbye and stops the threads.
+    fn end(&self) -> Result<()> {
+        // Held throughout, so that an exit waits for another thread's disconnect.
+        let mut threads = self.threads.lock();
+        let Some(threads) = threads.take() else { return Ok(()) };
+        self.ending.store(true, SeqCst);
+        let flushed = self.flush_all();
+        if self.provider.is_up() {
+            let promise = self.provider.promise(Request::new(vec![Op::Goodbye]), |_, _| Ok(()));
+            let limit = Some(self.options.timeout.min(FAREWELL));
+            self.provider.wait_until(limit, || promise.lock().is_some() || !self.provider.is_up());
+        }
+        self.provider.end();
+        self.janitor.stop();
+        self.workers.stop();
+        // The keeper may be in the middle of dialling. It touches nothing once it has seen the end.
+        threads.into_iter().skip(1).for_each(Thread::join);
+        self.release_all();
+        flushed
+    }
+
+    pub fn new_tenant(&self) -> Option<Arc<Tenant>> {
+        let cache = Arc::clone(&self.pool.as_ref()?.cache);
+        Some(Arc::new(Tenant { manager: cache.new_manager(), cache }))
+    }
+
     pub fn transport(&self) -> &'static str {
-        "none"
+        self.provider.transport()
     }
+
+    #[inline]
     pub fn block_size(&self) -> usize {
-        0
+        self.options.block
     }
-    pub fn status(&self) -> crate::Result<String> {
-        Err(crate::layer::unsupported())
+
+    pub fn status(&self) -> Result<String> {
+        let bytes = self.ask_bytes(Request::new(vec![Op::Status]))?;
+        String::from_utf8(bytes).map_err(|_| confused())
     }
+
+    /// Sends operations that change nothing in the cache.
+    fn ask(&self, request: Request) -> Result<Outcome> {
+        self.provider.call(request, |_, mut answer| answer.last())
+    }
+
+    fn ask_bytes(&self, request: Request) -> Result<Vec<u8>> {
+        match self.ask(request)? {
+            Outcome::Bytes(bytes) => Ok(bytes),
+            _ => Err(confused()),
+        }
+    }
+
+    fn next_serial(&self) -> u64 {
+        self.serial.fetch_add(1, SeqCst)
+    }
+
+    /// Waits until the cache may be used.
+    #[inline]
+    fn trust(&self) -> Result<()> {
+        if self.provider.is_trusted() { Ok(()) } else { self.regain_trust() }
+    }
+
+    #[cold]
+    fn regain_trust(&self) -> Result<()> {
+        let since = clock::coarse();
+        while !self.provider.is_trusted() {
+            self.hurry_recalls();
+            self.provider.await_trust(since)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn inode<'a>(&self, node: &'a Node) -> Result<&'a Inode> {
+        node.inner().ok_or_else(foreign)
+    }
+
+    #[inline]
+    fn shared_inode(&self, node: &Node) -> Result<Arc<Inode>> {
+        node.shared().ok_or_else(foreign)
+    }
+}
+
+#[cold]
+fn foreign() -> Error {
+    Error::new(libc::EXDEV, "the node belongs to another volume")
 }

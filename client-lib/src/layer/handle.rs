@@ -91,7 +91,8 @@ pub trait Handle: Send + Sync + 'static {
 
     /// Gets the delegation of `range`, and keeps other clients from what conflicts with it until
     /// the result is dropped. That makes several reads and writes one step; it does not keep out
-    /// this client's other threads. Hold it briefly, and one at a time.
+    /// this client's other threads. Hold it briefly, one at a time, and meanwhile call only this
+    /// handle, within the range: anything else may queue behind a client that waits for the hold.
     fn hold(&self, range: Range<u64>, exclusive: bool) -> Result<Hold> {
         next(self)?.hold(range, exclusive)
     }
@@ -100,13 +101,25 @@ pub trait Handle: Send + Sync + 'static {
 /// Puts off the recalls of a file until it is dropped.
 pub struct Hold {
     version: u64,
+    len: u64,
     _guard: Box<dyn Send + Sync>,
 }
 
+#[allow(clippy::len_without_is_empty, reason = "it is the file's")]
 impl Hold {
     /// A hold that ends when `guard` is dropped.
     pub fn new(version: u64, guard: impl Send + Sync + 'static) -> Self {
-        Self { version, _guard: Box::new(guard) }
+        Self { version, len: 0, _guard: Box::new(guard) }
+    }
+
+    /// The same, with the size of the file as this layer shows it.
+    pub fn with_len(self, len: u64) -> Self {
+        Self { len, ..self }
+    }
+
+    /// The file's size when the hold was taken, if its range ends at `u64::MAX`.
+    pub fn len(&self) -> u64 {
+        self.len
     }
 
     /// As [`Delegation::version`](super::Delegation::version).

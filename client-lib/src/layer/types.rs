@@ -165,7 +165,10 @@ pub enum Recalled {
 
 /// Keeps something that is true only under a delegation. It is called on the client's own threads.
 pub trait Watcher: Send + Sync {
-    /// The client has stopped using a delegation, and gives it back when this returns.
+    /// The client gives a delegation back when this returns. [`Layer::delegation`] already leaves
+    /// it out, but until then the range can still be read, written and held.
+    ///
+    /// [`Layer::delegation`]: super::Layer::delegation
     fn recalled(&self, node: &Node, what: &Recalled);
 
     /// Any delegation may have ended with no recall: the lease ran out, or the server restarted.

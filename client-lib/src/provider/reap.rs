@@ -74,7 +74,9 @@ impl<E: Events> Provider<E> {
 
     /// Takes the reaper's role, which must be free, for one round of at most `limit`.
     pub(super) fn reap(&self, mut slots: MutexGuard<'_, Slots<E>>, limit: Duration, spin: bool) {
-        let (Some(link), Some(events)) = (slots.link.clone(), self.events.upgrade()) else { return };
+        let (Some(link), Some(events)) = (slots.link.clone(), self.events.upgrade()) else {
+            return;
+        };
         slots.reaping = true;
         drop(slots);
         if !limit.is_zero() {
@@ -166,7 +168,9 @@ impl<E: Events> Provider<E> {
             slots.renew();
         }
         let silent = now.saturating_sub(slots.last_heard.max(slots.last_renewal));
-        if slots.renewing && silent > patience - patience / 4 && !matches!(slots.phase, Phase::Ended)
+        if slots.renewing
+            && silent > patience - patience / 4
+            && !matches!(slots.phase, Phase::Ended)
         {
             return Err(Error::new(libc::ETIMEDOUT, "the server does not answer"));
         }

@@ -138,9 +138,9 @@ impl Region {
             return false;
         }
         let mut pins = self.pins.lock();
-        let idle = pins.kept.extract_if(.., |_, (pin, used)| {
-            *used <= before && Arc::strong_count(pin) == 1
-        });
+        let idle = pins
+            .kept
+            .extract_if(.., |_, (pin, used)| *used <= before && Arc::strong_count(pin) == 1);
         let starts: Vec<usize> = idle.map(|(start, _)| start).collect();
         starts.iter().for_each(|&start| ended(start..start + CHUNK));
         !starts.is_empty()

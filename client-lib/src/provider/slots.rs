@@ -195,7 +195,12 @@ impl<E> Slots<E> {
         self.flights.iter().flatten().any(|flight| !flight.pins.is_empty())
     }
 
-    fn send(&mut self, slot: usize, flight: &mut Flight<E>, counters: &Arc<Counters>) -> Result<()> {
+    fn send(
+        &mut self,
+        slot: usize,
+        flight: &mut Flight<E>,
+        counters: &Arc<Counters>,
+    ) -> Result<()> {
         let Some(link) = &self.link else { return Ok(()) };
         let mut exposed = Vec::new();
         let mut pinned = flight.pin(link, false, &mut exposed, counters);

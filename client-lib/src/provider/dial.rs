@@ -1,0 +1,210 @@
+//! Finding the volume's server, and greeting it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dafs_os::{clock, thread};
+use dafs_proto::{Callback, ClientMessage, Hello, ServerMessage, Welcome};
+use dafs_transport::{Address, Connected, Connection, Credentials, Endpoint, Key, Kind};
+
+use super::confused;
+use crate::options::Options;
+use crate::{Error, Result};
+
+/// The longest that one server may take to connect and answer, while others could be tried.
+const ATTEMPT: Duration = Duration::from_secs(20);
+const MAX_REFERRALS: usize = 8;
+const MAX_KNOWN: usize = 64;
+
+pub(crate) struct Dialer {
+    /// Whom to ask, the latest to have answered first.
+    known: Vec<Endpoint>,
+    credentials: Credentials,
+    hello: Hello,
+    timeout: Duration,
+    limit: Duration,
+}
+
+/// A connection on which the session is open.
+pub(crate) struct Dialed {
+    pub connection: Arc<dyn Connection>,
+    pub kind: Kind,
+    pub welcome: Welcome,
+    /// When the `Hello` went out.
+    pub greeted: Duration,
+    pub early: Vec<Callback>,
+}
+
+enum Greeting {
+    Welcomed(Box<Dialed>),
+    Referred(Vec<String>),
+}
+
+impl Dialer {
+    pub fn new(address: &Address, options: &Options) -> Result<Self> {
+        let is_local = address.endpoints.iter().all(|it| matches!(it, Endpoint::Shm(_)));
+        let key = match &options.key {
+            Some(path) => Some(Key::load(path)?),
+            None if is_local => Key::load_default().ok().flatten(),
+            None => Key::load_default()?,
+        };
+        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let hello = Hello {
+            version: dafs_proto::VERSION,
+            features: 0,
+            client: dafs_os::random(),
+            returning: false,
+            volume: address.volume.clone().or_else(|| options.volume.clone()).unwrap_or_default(),
+            block: options.block as u32,
+            label: format!("{host}:{}", std::process::id()),
+        };
+        Ok(Self {
+            known: address.endpoints.clone(),
+            credentials: Credentials { key, encrypt: options.encrypt },
+            hello,
+            timeout: options.timeout,
+            limit: options.timeout.min(ATTEMPT),
+        })
+    }
+
+    /// The first connection. It fails at once, unless a server says that waiting will help.
+    pub fn first(&mut self) -> Result<Dialed> {
+        let deadline = clock::now() + self.timeout;
+        loop {
+            match self.dial() {
+                Err(error) if error.errno() == libc::EAGAIN && clock::now() < deadline => {
+                    thread::sleep(Duration::from_millis(100));
+                }
+                result => return result,
+            }
+        }
+    }
+
+    /// Asks each known server once.
+    pub fn dial(&mut self) -> Result<Dialed> {
+        let mut worst: Option<Error> = None;
+        for endpoint in self.known.clone() {
+            match self.follow(&endpoint, 0) {
+                Ok(dialed) => return Ok(dialed),
+                // What a server says tells more than one that is not there.
+                Err(error) if worst.as_ref().is_none_or(is_unreachable) => worst = Some(error),
+                Err(_) => {}
+            }
+        }
+        Err(worst.unwrap_or_else(confused))
+    }
+
+    /// Adds to the servers that a reconnect asks.
+    fn learn(&mut self, endpoint: &Endpoint) {
+        if !self.known.contains(endpoint) {
+            self.known.truncate(MAX_KNOWN - 1);
+            self.known.push(endpoint.clone());
+        }
+    }
+
+    fn follow(&mut self, endpoint: &Endpoint, depth: usize) -> Result<Dialed> {
+        let referral = match self.greet(endpoint)? {
+            Greeting::Welcomed(dialed) => {
+                self.hello.returning = true;
+                // A server that has stalled must not use up the time in which another can be asked.
+                let lease = Duration::from_millis(dialed.welcome.lease.into());
+                self.learn(endpoint);
+                if self.known.len() > 1 {
+                    self.limit = self.limit.min((lease / 2).max(Duration::from_secs(1)));
+                }
+                self.known.sort_by_key(|known| known != endpoint);
+                return Ok(*dialed);
+            }
+            Greeting::Referred(referral) => referral,
+        };
+        if depth == MAX_REFERRALS {
+            let why = format!(
+                "the servers refer to each other in a loop, through {endpoint}: check that they use \
+                 one etcd and have different addresses"
+            );
+            return Err(Error::new(libc::ELOOP, why));
+        }
+        let scheme = std::mem::discriminant(endpoint);
+        let suits = |to: &Endpoint| match (endpoint, to) {
+            (Endpoint::Rdma(_) | Endpoint::Tcp(_), Endpoint::Any(_)) => true,
+            (Endpoint::Rdma(_) | Endpoint::Tcp(_), _) => std::mem::discriminant(to) == scheme,
+            (_, Endpoint::Shm(_)) => false,
+            _ => true,
+        };
+        let why = format!("the volume's owner has no address like {endpoint}, only {referral:?}");
+        let mut failure = Error::new(libc::EHOSTUNREACH, why);
+        for address in referral.iter().filter_map(|url| url.parse::<Address>().ok()) {
+            if let (true, Some(volume)) = (self.hello.volume.is_empty(), &address.volume) {
+                self.hello.volume.clone_from(volume);
+            }
+            for to in address.endpoints.iter().filter(|to| suits(to)) {
+                // What the user asked for by name is never traded for another transport.
+                let to = match (endpoint, to.clone()) {
+                    (Endpoint::Rdma(_), Endpoint::Any(host)) => Endpoint::Rdma(host),
+                    (Endpoint::Tcp(_), Endpoint::Any(host)) => Endpoint::Tcp(host),
+                    (_, to) => to,
+                };
+                failure = match self.follow(&to, depth + 1) {
+                    Ok(dialed) => return Ok(dialed),
+                    Err(error) if error.errno() == libc::ELOOP => return Err(error),
+                    // An owner that has died is about to be replaced.
+                    Err(error) if is_unreachable(&error) => {
+                        Error::new(libc::EAGAIN, format!("the volume's owner is away: {error}"))
+                    }
+                    Err(error) => error,
+                };
+            }
+        }
+        Err(failure)
+    }
+
+    fn greet(&self, endpoint: &Endpoint) -> Result<Greeting> {
+        let Connected { connection, kind } =
+            dafs_transport::connect(endpoint, &self.credentials, self.limit)?;
+        let (greeted, deadline) = (clock::coarse(), clock::now() + self.limit);
+        let mut bytes = Vec::new();
+        dafs_proto::encode(&ClientMessage::Hello(self.hello.clone()), &mut bytes);
+        let (mut early, mut answer) = (Vec::new(), None);
+        let mut alive = connection.send(&bytes, &[]).map_err(Error::from);
+        while answer.is_none() {
+            let polled = connection.poll(&mut |message| match dafs_proto::decode(message.bytes) {
+                Ok(ServerMessage::Callback(callback)) => early.push(callback),
+                other => answer = answer.take().or(Some(other)),
+            });
+            let left = deadline.saturating_sub(clock::now());
+            alive = alive.and(polled.map(drop).map_err(Error::from));
+            if left.is_zero() {
+                let why = format!("{endpoint} accepts connections but does not answer");
+                alive = alive.and(Err(Error::new(libc::ETIMEDOUT, why)));
+            }
+            match (&answer, &alive) {
+                (None, Ok(())) => connection.wait(left, false),
+                _ => break,
+            }
+        }
+        if let Some(Ok(ServerMessage::Welcome(welcome))) = answer {
+            let dialed = Dialed { connection, kind, welcome, greeted, early };
+            return Ok(Greeting::Welcomed(Box::new(dialed)));
+        }
+        connection.close();
+        match answer {
+            Some(Ok(ServerMessage::Refused { failure, referral })) if referral.is_empty() => {
+                let error = Error::from(failure);
+                Err(Error::new(error.errno(), format!("{endpoint} refuses: {error}")))
+            }
+            Some(Ok(ServerMessage::Refused { referral, .. })) => Ok(Greeting::Referred(referral)),
+            Some(Ok(ServerMessage::Closing)) => {
+                Err(Error::new(libc::ESHUTDOWN, format!("{endpoint} is stopping")))
+            }
+            _ => Err(alive.err().unwrap_or_else(confused)),
+        }
+    }
+}
+
+fn is_unreachable(error: &Error) -> bool {
+    use libc::{ECONNREFUSED, ECONNRESET, EHOSTUNREACH, ENETUNREACH, EPIPE, ESHUTDOWN, ETIMEDOUT};
+    matches!(
+        error.errno(),
+        ECONNREFUSED | ECONNRESET | EHOSTUNREACH | ENETUNREACH | EPIPE | ESHUTDOWN | ETIMEDOUT
+    )
+}

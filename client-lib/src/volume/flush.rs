@@ -1,0 +1,443 @@
+//! Writing delayed data back. A block stays dirty until the server has committed it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use dafs_cache::Buffer;
+use dafs_os::clock;
+use dafs_os::sync::Mutex;
+use dafs_proto::limits::{MAX_CHAIN, MAX_SEGMENTS};
+use dafs_proto::{Data, Failure, Mode, Op, Outcome, Range, Time};
+use dafs_transport::MAX_TRANSFER;
+
+use super::inode::{Inode, State};
+use super::ranges::Ranges;
+use super::{Pool, Volume};
+use crate::counters::Count;
+use crate::provider::{Answer, Class, Request, confused};
+use crate::{Error, Result};
+
+/// A write-back up to this size goes inline.
+const INLINE: usize = 2 << 10;
+/// Files that a flush of everything works on at once.
+const FILES_AT_ONCE: usize = 64;
+
+/// The files with delayed writes, and the thresholds of the thesis in bytes.
+pub(super) struct Dirty {
+    files: Mutex<BTreeMap<(Duration, u64), Arc<Inode>>>,
+    /// Writers wait above this.
+    pub high: usize,
+    /// The flusher starts above this.
+    pub start: usize,
+    /// The flusher stops below this.
+    pub low: usize,
+    /// Bytes that are being written back.
+    pub travelling: AtomicUsize,
+    /// Rounds of write-back that have ended, and those among them that failed.
+    pub rounds: AtomicU64,
+    pub failures: AtomicU64,
+}
+
+impl Dirty {
+    pub fn new(cache: usize, block: usize) -> Self {
+        let high = (cache / 4 + 20 * block).min(cache - cache / 4);
+        let (files, travelling, rounds, failures) = Default::default();
+        Self { files, high, start: high / 4 * 3, low: high / 2, travelling, rounds, failures }
+    }
+
+    pub fn note(&self, inode: &Arc<Inode>, state: &mut State) {
+        if state.dirty_since.is_none() {
+            self.list(inode, state, clock::coarse());
+        }
+    }
+
+    fn list(&self, inode: &Arc<Inode>, state: &mut State, since: Duration) {
+        let mut files = self.files.lock();
+        if let Some(before) = state.dirty_since.replace(since) {
+            files.remove(&(before, inode.file));
+        }
+        files.insert((since, inode.file), Arc::clone(inode));
+    }
+
+    /// Takes the file off the list if it is clean.
+    pub fn settle(&self, inode: &Inode, state: &mut State) {
+        if let (false, Some(since)) = (state.is_dirty(), state.dirty_since) {
+            (state.dirty_since, state.written) = (None, None);
+            if state.rare().stuck.is_some() {
+                state.rare_mut().stuck = None;
+            }
+            // Dropped after the list is unlocked.
+            let _listed = self.files.lock().remove(&(since, inode.file));
+        }
+    }
+
+    pub fn any(&self) -> bool {
+        !self.files.lock().is_empty()
+    }
+
+    /// Up to `most` of the files that have been dirty since `before`, oldest first.
+    pub fn oldest(&self, before: Duration, most: usize) -> Vec<Arc<Inode>> {
+        let files = self.files.lock();
+        files.range(..=(before, u64::MAX)).take(most).map(|(_, inode)| Arc::clone(inode)).collect()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Why {
+    /// The cache needs about this many bytes.
+    Room(usize),
+    Age,
+    /// A caller waits, for a commit even if nothing is dirty.
+    Sync,
+    /// This recall waits, and the same request can answer it.
+    Recall(u64),
+}
+
+/// One write-back of one file. A file has at most one at a time.
+pub(super) struct Round {
+    inode: Arc<Inode>,
+    mtime: Option<Time>,
+    bytes: usize,
+    is_whole: bool,
+    began: Duration,
+    epoch: u64,
+    class: Class,
+    answers: Option<u64>,
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    blocks: Vec<(u64, Buffer)>,
+    requests: usize,
+    failure: Option<Failure>,
+    /// Whether it has committed; false if it must be done again.
+    result: Option<Result<bool>>,
+}
+
+impl Volume {
+    /// Starts a round, unless the file is in one or has nothing for it.
+    pub(super) fn start_flush(&self, inode: &Arc<Inode>, why: Why) -> Option<Arc<Round>> {
+        let epoch = self.provider.epoch();
+        let mut state = inode.state.write();
+        if state.flushing || !(state.is_dirty() || matches!(why, Why::Sync)) {
+            return None;
+        }
+        state.flushing = true;
+        let size = self.block_size() as u64;
+        let bytes_of = |number: &u64| Range::at(number * size, size);
+        let mut orphans =
+            state.blocks.dirty().iter().map(bytes_of).filter(|it| !state.may_write_back(*it));
+        let orphaned = orphans
+            .next()
+            .map(|first| Range::new(first.start, orphans.next_back().unwrap_or(first).end));
+        // Asking for a delegation would queue behind the client that waits for this one.
+        let orphaned = orphaned.filter(|_| state.rare().recalls.is_empty());
+        let class = if matches!(why, Why::Recall(_)) { Class::Urgent } else { Class::Flush };
+        let most = if let Why::Room(bytes) = why { bytes } else { usize::MAX };
+        let (mut requests, blocks, bytes) = match (&self.pool, orphaned) {
+            (Some(pool), None) => self.gather(pool, inode, &state, most),
+            _ => Default::default(),
+        };
+        let is_whole = blocks.len() == state.blocks.dirty().len();
+        if state.held.tail().is_some() {
+            state.stored = state.stored.max(state.blocks.dirty_end(size));
+        }
+        state.unsynced &= orphaned.is_some();
+        let round = Arc::new(Round {
+            inode: Arc::clone(inode),
+            mtime: state.written,
+            bytes,
+            is_whole,
+            began: clock::coarse(),
+            epoch,
+            class,
+            answers: if let Why::Recall(id) = why { Some(id) } else { None },
+            progress: Mutex::new(Progress {
+                blocks,
+                requests: requests.len(),
+                ..Progress::default()
+            }),
+        });
+        drop(state);
+        self.dirty.travelling.fetch_add(bytes, SeqCst);
+        match (orphaned, requests.len()) {
+            (Some(range), _) => self.rescue(&round, range),
+            (None, 0 | 1) => self.commit(&round, requests.pop()),
+            (None, _) => requests.into_iter().for_each(|request| self.write_back(&round, request)),
+        }
+        Some(round)
+    }
+
+    /// The requests for about `most` bytes of dirty blocks, those blocks, and their size.
+    fn gather(
+        &self,
+        pool: &Pool,
+        inode: &Inode,
+        state: &State,
+        most: usize,
+    ) -> (Vec<Request>, Vec<(u64, Buffer)>, usize) {
+        let (mut requests, mut blocks, mut total) = (Vec::<Request>::new(), Vec::new(), 0);
+        let (mut in_request, mut reached) = (0, u64::MAX);
+        let size = self.block_size() as u64;
+        for &number in state.blocks.dirty() {
+            let block = state.blocks.ready(number);
+            let block = block.filter(|_| state.may_write_back(Range::at(number * size, size)));
+            let Some(block) = block else { continue };
+            let bytes = block.dirty.start as usize..block.dirty.end as usize;
+            let offset = number * size + bytes.start as u64;
+            let has_room = requests.last().is_some_and(|request| {
+                in_request + bytes.len() <= MAX_TRANSFER
+                    && request.ops.len() < MAX_CHAIN - 2
+                    && request.buffers.len() < MAX_SEGMENTS
+            });
+            if !has_room {
+                requests.push(Request::new(Vec::new()).within(&pool.region));
+                (in_request, reached) = (0, u64::MAX);
+            }
+            let Some(request) = requests.last_mut() else { break };
+            if offset != reached {
+                let is_small = bytes.len() <= INLINE && state.blocks.dirty().len() == 1;
+                let data = match is_small {
+                    true => Data::Inline(block.buffer.bytes()[bytes.clone()].to_vec()),
+                    false => Data::Direct(Vec::new()),
+                };
+                request.ops.push(Op::WriteBack { node: inode.id, offset, data });
+            }
+            if let Some((segments, _)) = request.ops.last_mut().and_then(Op::segments_mut) {
+                let base = block.buffer.offset();
+                pool.region.extend(segments, base + bytes.start..base + bytes.end);
+            }
+            request.buffers.push(block.buffer.clone());
+            blocks.push((number, block.buffer.clone()));
+            (in_request, reached) = (in_request + bytes.len(), offset + bytes.len() as u64);
+            total += block.buffer.bytes().len();
+            if total >= most {
+                break;
+            }
+        }
+        (requests, blocks, total)
+    }
+
+    /// Asks again for dirty blocks whose delegation was lost. They survive if nobody has changed
+    /// the file since, and the next round writes them.
+    fn rescue(&self, round: &Arc<Round>, range: Range) {
+        let op = Op::Acquire { node: round.inode.id, range, mode: Mode::Exclusive, insist: true };
+        let round = Arc::clone(round);
+        self.provider.submit(Request::new(vec![op]), move |volume, answer| {
+            volume.end_round(&round, answer, false);
+        });
+    }
+
+    fn write_back(&self, round: &Arc<Round>, request: Request) {
+        let round = Arc::clone(round);
+        self.provider.submit(request.of_class(round.class), move |volume, mut answer| {
+            let mut progress = round.progress.lock();
+            progress.requests -= 1;
+            progress.failure = progress.failure.take().or(answer.failure.clone());
+            if progress.requests == 0 {
+                let failure = progress.failure.take();
+                drop(progress);
+                match failure {
+                    None => volume.commit(&round, None),
+                    failure => {
+                        answer.failure = failure;
+                        volume.end_round(&round, answer, true);
+                    }
+                }
+            }
+        });
+    }
+
+    fn commit(&self, round: &Arc<Round>, writes: Option<Request>) {
+        // Writes on an earlier connection may be lost, and then the recall must not be answered.
+        let answers = round.answers.filter(|_| writes.is_some() && round.is_whole);
+        let mut request = writes.unwrap_or_else(|| Request::new(Vec::new()));
+        request.ops.push(Op::Commit { node: round.inode.id, mtime: round.mtime });
+        request.ops.extend(answers.map(|recall| Op::Return { recall }));
+        let round = Arc::clone(round);
+        self.provider.submit(request.of_class(round.class), move |volume, answer| {
+            if let (Some(id), None) = (answers, &answer.failure) {
+                volume.answered(&round.inode, id);
+            }
+            volume.end_round(&round, answer, true);
+        });
+    }
+
+    fn end_round(&self, round: &Round, mut answer: Answer, wrote: bool) {
+        let inode = &round.inode;
+        let is_same_boot = self.recovery.lock().booted_before <= round.epoch;
+        let blocks = std::mem::take(&mut round.progress.lock().blocks);
+        let mut state = inode.state.write();
+        let told = std::iter::from_fn(|| answer.take().ok()).find_map(|outcome| match outcome {
+            Outcome::State(told) => Some(told),
+            _ => None,
+        });
+        let result = match (&told, answer.failure) {
+            (Some(told), _) => {
+                self.absorb(inode, &mut state, told, answer.replayed);
+                if wrote && is_same_boot {
+                    self.mark_clean(&mut state, &blocks, round);
+                }
+                Ok(wrote && is_same_boot)
+            }
+            (None, Some(failure)) if failure.code == Failure::NOT_HELD => {
+                // What is still dirty is rescued by the next round.
+                state.held = Ranges::default();
+                state.rare_mut().recalls.iter_mut().for_each(|it| it.revoke_within(Range::ALL));
+                self.announce_lapse();
+                Ok(false)
+            }
+            (None, Some(failure)) if failure.code == libc::ESTALE => {
+                // The file was removed, and nobody had it open.
+                let is_open = inode.opens.lock().any();
+                let lost = self.bury(inode, &mut state) * u64::from(is_open);
+                self.lose(inode, &mut state, lost, "the server no longer has the file");
+                if is_open { Err(failure.into()) } else { Ok(true) }
+            }
+            (None, failure) => Err(failure.map_or_else(confused, Error::from)),
+        };
+        drop(blocks);
+        state.flushing = false;
+        state.unsynced |= result != Ok(true) && round.bytes == 0 && wrote;
+        self.after_round(round, result.as_ref().err(), &mut state);
+        let must_tell = !state.is_dirty() && round.bytes > 0 && !state.attrs_held && !state.gone;
+        self.retire_if_clean(inode, &state);
+        drop(state);
+        if must_tell && !inode.opens.lock().any() {
+            self.report_opens(inode);
+        }
+        round.progress.lock().result = Some(result);
+        self.dirty.travelling.fetch_sub(round.bytes, SeqCst);
+        self.dirty.rounds.fetch_add(1, SeqCst);
+        self.janitor.ring_if_busy();
+    }
+
+    fn retire_if_clean(&self, inode: &Arc<Inode>, state: &State) {
+        if !state.is_dirty() {
+            self.retire_if_done(inode, state);
+        }
+    }
+
+    fn after_round(&self, round: &Round, failure: Option<&Error>, state: &mut State) {
+        let inode = &round.inode;
+        if let (Some(error), true) = (failure, state.is_dirty()) {
+            let why = format!("a delayed write failed, and is kept for another try: {error}");
+            state.rare_mut().stuck = Some(Error::new(error.errno(), why));
+            inode.troubled.store(true, SeqCst);
+            self.dirty.failures.fetch_add(1, SeqCst);
+        } else if state.rare().stuck.is_some() && round.is_whole {
+            state.rare_mut().stuck = None;
+        }
+        // What is dirty now is younger than the round; and a file that fails lets others go first.
+        if state.is_dirty() && (round.is_whole || failure.is_some()) {
+            self.dirty.list(inode, state, round.began);
+        }
+        self.dirty.settle(inode, state);
+    }
+
+    fn mark_clean(&self, state: &mut State, blocks: &[(u64, Buffer)], round: &Round) {
+        let Some(pool) = &self.pool else { return };
+        for (number, written) in blocks {
+            // A write since then has gone to a copy.
+            if let Some(block) =
+                state.blocks.ready_mut(*number).filter(|it| it.buffer.same(written))
+            {
+                block.dirty = 0..0;
+                pool.cache.mark_clean(&block.buffer);
+                state.blocks.set_dirty(*number, false);
+            }
+        }
+        if let Some(mtime) = round.mtime {
+            state.attr.mtime = state.attr.mtime.max(mtime);
+        }
+        self.counters.add(Count::BlocksWritten, blocks.len() as u64);
+    }
+
+    /// Runs one round, after any that is under way, and says whether it did all that was dirty.
+    pub(super) fn flush_once(&self, inode: &Arc<Inode>, why: Why) -> Result<bool> {
+        let Some(round) = self.start_flush(inode, why) else {
+            self.provider.wait_until(None, || !inode.state.read().flushing);
+            return Ok(!matches!(why, Why::Sync) && !inode.state.read().is_dirty());
+        };
+        self.await_round(&round)
+    }
+
+    fn await_round(&self, round: &Round) -> Result<bool> {
+        let mut result = None;
+        self.provider.wait_until(None, || {
+            result = round.progress.lock().result.clone();
+            result.is_some()
+        });
+        let is_done = result.unwrap_or(Ok(false))? && round.is_whole;
+        if !is_done {
+            // Orphans wait until the file's recalls are answered.
+            let is_free = || round.inode.state.read().rare().recalls.is_empty();
+            self.provider.wait_until(Some(Duration::from_millis(10)), is_free);
+        }
+        Ok(is_done)
+    }
+
+    /// Commits the writes that were made before the call.
+    #[inline]
+    pub(super) fn flush_file(&self, inode: &Arc<Inode>) -> Result<()> {
+        while inode.state.read().is_dirty() && !self.flush_once(inode, Why::Age)? {}
+        Ok(())
+    }
+
+    pub(super) fn sync_file(&self, inode: &Arc<Inode>) -> Result<()> {
+        while !self.flush_once(inode, Why::Sync)? {}
+        Ok(())
+    }
+
+    /// As `flush_file`. If the disk is full, cutting a file short must still work.
+    pub(super) fn flush_for_truncation(&self, inode: &Arc<Inode>, size: u64) -> Result<()> {
+        match (self.flush_file(inode), &self.pool) {
+            (Err(error), Some(pool)) if matches!(error.errno(), libc::ENOSPC | libc::EDQUOT) => {
+                let mut state = inode.state.write();
+                let block = self.block_size() as u64;
+                state.blocks.discard(&pool.cache, size.div_ceil(block)..u64::MAX, |_, _| true);
+                self.dirty.settle(inode, &mut state);
+                drop(state);
+                self.flush_file(inode)
+            }
+            (result, _) => result,
+        }
+    }
+
+    /// Flushes every file, and gives the first failure or loss that nobody has been told of.
+    pub(super) fn flush_all(&self) -> Result<()> {
+        let mut result = Ok(());
+        let files = self.dirty.oldest(Duration::MAX, usize::MAX);
+        for files in files.chunks(FILES_AT_ONCE) {
+            let rounds: Vec<_> = files.iter().map(|it| self.start_flush(it, Why::Age)).collect();
+            for (inode, round) in files.iter().zip(rounds) {
+                let is_done = round.map_or(Ok(false), |round| self.await_round(&round));
+                let flushed =
+                    is_done.and_then(|it| if it { Ok(()) } else { self.flush_file(inode) });
+                // Each further file would wait as long.
+                if flushed.as_ref().is_err_and(|error| error.errno() == libc::ETIMEDOUT) {
+                    return flushed.map_err(|error| self.not_written(inode, &error));
+                }
+                result = result.and(flushed.map_err(|error| self.not_written(inode, &error)));
+            }
+        }
+        let inodes = self.table.lock().all();
+        let troubled = inodes.into_iter().chain(self.recovery.lock().take_lost());
+        for inode in troubled.filter(|inode| inode.troubled.load(SeqCst)) {
+            let mut state = inode.state.write();
+            if let Some(loss) = state.unreported_loss().cloned() {
+                state.rare_mut().loss_reported = true;
+                result = result.and(Err(loss));
+            }
+        }
+        result
+    }
+
+    fn not_written(&self, inode: &Inode, error: &Error) -> Error {
+        let name = inode.state.read().name();
+        Error::new(error.errno(), format!("cannot write back \"{name}\": {error}"))
+    }
+}

@@ -1,0 +1,209 @@
+//! What the client knows and holds of one file or directory.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use dafs_os::sync::{Mutex, RwLock};
+use dafs_proto::{Attr, Entry, Mode, NodeId, Range, Rights, Time};
+
+use super::blocks::Blocks;
+use super::names::Names;
+use super::open::Opens;
+use super::ranges::Ranges;
+use super::recall::Pending;
+use crate::Error;
+use crate::layer::Node;
+
+pub(super) struct Inode {
+    pub id: NodeId,
+    /// The client's own number for it.
+    pub file: u64,
+    pub format: u32,
+    /// Since the table's last sweep.
+    pub used: AtomicBool,
+    /// Whether a write-back has ever failed, so that a close need not look otherwise.
+    pub troubled: AtomicBool,
+    pub state: RwLock<State>,
+    pub opens: Mutex<Opens>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// As the server last told.
+    pub attr: Attr,
+    pub rights: Rights,
+    pub attrs_held: bool,
+    /// Blocks and names outside these are kept, and are good again if the version has not changed.
+    pub held: Ranges,
+    /// The server's.
+    pub version: u64,
+    /// Counts the times that cached contents were found wrong.
+    pub changes: u64,
+    /// Of the latest entry.
+    pub serial: u64,
+    /// With delayed writes. Exact while the tail is held.
+    pub size: u64,
+    /// While the tail is held, the server has no byte from here on that is not cached.
+    pub stored: u64,
+    /// This client's own changes that are on their way. Meanwhile the cache is not used.
+    pub changing: u32,
+    pub blocks: Blocks,
+    pub names: Option<Box<Names>>,
+    /// Where it was last seen.
+    pub place: Option<(Arc<Inode>, Box<[u8]>)>,
+    /// When the latest delayed write was made.
+    pub written: Option<Time>,
+    /// Its key in the list of dirty files.
+    pub dirty_since: Option<Duration>,
+    pub flushing: bool,
+    /// Uncached writes have not been committed.
+    pub unsynced: bool,
+    /// Reads and writes that go to the server before a withheld delegation is asked for again.
+    pub shy: u8,
+    /// The shared delegations stand only under that of the volume.
+    pub by_volume: bool,
+    /// The server no longer knows it.
+    pub gone: bool,
+    rare: Option<Box<Rare>>,
+}
+
+/// What few inodes have.
+#[derive(Default)]
+pub(super) struct Rare {
+    pub recalls: Vec<Pending>,
+    /// Holds, which put recalls off.
+    pub pins: u32,
+    /// What was held when the session lapsed, until it is reclaimed.
+    pub former: Option<Ranges>,
+    pub had_attrs: bool,
+    pub locks: Vec<dafs_proto::Lock>,
+    /// Why the latest write-back failed. The data is still dirty.
+    pub stuck: Option<Error>,
+    /// The latest loss of data or locks, how many there were, and whether anyone was told.
+    pub loss: Option<Error>,
+    pub losses: u32,
+    pub loss_reported: bool,
+    pub link_target: Option<Box<[u8]>>,
+    pub has_priority: bool,
+}
+
+static USUAL: Rare = Rare {
+    recalls: Vec::new(),
+    pins: 0,
+    former: None,
+    had_attrs: false,
+    locks: Vec::new(),
+    stuck: None,
+    loss: None,
+    losses: 0,
+    loss_reported: false,
+    link_target: None,
+    has_priority: false,
+};
+
+impl Inode {
+    pub fn new(entry: &Entry, file: u64) -> Self {
+        let told = &entry.state;
+        let format = told.attr.format();
+        let state = State {
+            attr: told.attr,
+            rights: told.rights,
+            version: told.version,
+            serial: entry.serial,
+            size: told.attr.size,
+            stored: told.attr.size,
+            names: (format == libc::S_IFDIR).then(Box::default),
+            ..State::default()
+        };
+        Self {
+            id: entry.node,
+            file,
+            format,
+            used: AtomicBool::new(false),
+            troubled: AtomicBool::new(false),
+            state: RwLock::new(state),
+            opens: Mutex::default(),
+        }
+    }
+
+    #[inline]
+    pub fn into_node(self: Arc<Self>) -> Node {
+        if !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+        }
+        Node::new(self.file, self.format, self)
+    }
+
+    /// Has the next write, sync or close of each open file fail with `error`.
+    pub fn report_loss(&self, state: &mut State, error: Error) {
+        let rare = state.rare_mut();
+        (rare.loss, rare.loss_reported) = (Some(error), false);
+        rare.losses += 1;
+        self.troubled.store(true, Relaxed);
+    }
+}
+
+impl State {
+    #[inline]
+    pub fn rare(&self) -> &Rare {
+        self.rare.as_deref().unwrap_or(&USUAL)
+    }
+
+    pub fn rare_mut(&mut self) -> &mut Rare {
+        self.rare.get_or_insert_default()
+    }
+
+    /// Frees the rare part if nothing is in it.
+    pub fn shed_rare(&mut self) {
+        self.rare.take_if(|rare| {
+            (rare.recalls.is_empty() && rare.locks.is_empty() && rare.pins == 0)
+                && (rare.former.is_none() && rare.stuck.is_none() && rare.loss.is_none())
+                && (rare.link_target.is_none() && !rare.has_priority)
+        });
+    }
+
+    #[inline]
+    pub fn is_dirty(&self) -> bool {
+        !self.blocks.dirty().is_empty()
+    }
+
+    /// Whether the cache may answer for `range`.
+    #[inline]
+    pub fn serves(&self, range: Range, mode: Mode) -> bool {
+        self.changing == 0 && self.held.covers(range, mode)
+    }
+
+    /// What must be held to touch `len` bytes at `offset`: a tail if they reach past the end.
+    #[inline]
+    pub fn extent(&self, offset: u64, len: usize) -> Range {
+        let range = Range::at(offset, len as u64);
+        if range.end > self.size { Range::from(offset.min(self.size)) } else { range }
+    }
+
+    /// Whether the server still counts on this client for the delayed writes in `range`.
+    pub fn may_write_back(&self, range: Range) -> bool {
+        self.held.covers(range, Mode::Exclusive)
+            || self.rare().recalls.iter().any(|recall| recall.shelters(range))
+    }
+
+    /// The attributes with the delayed writes in them.
+    pub fn attributes(&self) -> Attr {
+        let mut attr = Attr { size: self.size, ..self.attr };
+        if let Some(written) = self.written {
+            (attr.mtime, attr.ctime) = (written, written.max(attr.ctime));
+            // Programs take a file with no blocks for one hole.
+            attr.blocks = attr.blocks.max(self.size.div_ceil(512));
+        }
+        attr
+    }
+
+    /// Its last known name, for people.
+    pub fn name(&self) -> String {
+        self.place.as_ref().map(|(_, name)| name.escape_ascii().to_string()).unwrap_or_default()
+    }
+
+    pub fn unreported_loss(&self) -> Option<&Error> {
+        self.rare().loss.as_ref().filter(|_| !self.rare().loss_reported)
+    }
+}

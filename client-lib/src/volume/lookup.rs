@@ -1,0 +1,187 @@
+//! Reading directories: lookups, listings and symbolic links.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use dafs_proto::limits::MAX_NAME;
+use dafs_proto::{Entry, Mode, Op, Outcome, Range, Rights};
+
+use super::Volume;
+use super::inode::{Inode, State};
+use super::names::{Names, Page};
+use crate::error::fail;
+use crate::layer::{Caller, Listed};
+use crate::provider::{Request, confused};
+use crate::{Error, Result};
+
+impl State {
+    /// The cached names, if they may be used by whoever needs `rights` for that.
+    #[inline]
+    fn usable_names(&self, rights: Rights) -> Option<&Names> {
+        let allowed = self.attrs_held && self.rights.contains(rights);
+        self.names.as_deref().filter(|_| allowed && self.serves(Range::ALL, Mode::Shared))
+    }
+}
+
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME {
+        return fail(libc::ENAMETOOLONG);
+    }
+    if matches!(name, b"" | b"." | b"..") || name.iter().any(|byte| matches!(byte, 0 | b'/')) {
+        return Err(Error::new(libc::EINVAL, "a name is one component of a path"));
+    }
+    Ok(())
+}
+
+/// What becomes of a directory that was removed, when something is looked for in it.
+pub(super) fn check_present(dir: &Inode) -> Result<()> {
+    let state = dir.state.read();
+    if state.gone && state.attr.links == 0 { fail(libc::ENOENT) } else { Ok(()) }
+}
+
+impl Volume {
+    /// What `name` leads to, if the cache knows.
+    #[inline]
+    pub(super) fn cached_name(
+        &self,
+        dir: &Inode,
+        name: &[u8],
+    ) -> Result<Option<Option<Arc<Inode>>>> {
+        self.trust()?;
+        let found = dir.state.read().usable_names(Rights::EXECUTE).and_then(|it| it.get(name));
+        if matches!(found, Some(Some(_))) { Ok(found) } else { check_name(name).map(|()| found) }
+    }
+
+    pub(super) fn fetch_name(
+        &self,
+        caller: &Caller,
+        dir: Arc<Inode>,
+        name: &[u8],
+    ) -> Result<Option<Arc<Inode>>> {
+        check_present(&dir)?;
+        let name = name.to_vec();
+        let request = caller.request(vec![Op::Lookup { dir: dir.id, name: name.clone() }]);
+        let found = self.provider.call(request, move |volume, mut answer| {
+            let Outcome::Named { dir: told, entry, .. } = answer.take()? else {
+                return Err(confused());
+            };
+            Ok(volume.name(&dir, &told, &name, entry.as_ref(), false, answer.replayed))
+        });
+        self.trim();
+        found
+    }
+
+    /// Takes in what a name leads to, which this client may just have `changed`.
+    pub(super) fn name(
+        &self,
+        dir: &Arc<Inode>,
+        told: &dafs_proto::State,
+        name: &[u8],
+        entry: Option<&Entry>,
+        changed: bool,
+        replayed: bool,
+    ) -> Option<Arc<Inode>> {
+        let inode = entry.map(|entry| self.enter(entry, Some((dir, name)), replayed));
+        let mut state = dir.state.write();
+        self.absorb(dir, &mut state, told, replayed);
+        self.set_name(&mut state, name, inode.as_ref(), changed, replayed);
+        inode
+    }
+
+    pub(super) fn set_name(
+        &self,
+        dir: &mut State,
+        name: &[u8],
+        inode: Option<&Arc<Inode>>,
+        changed: bool,
+        replayed: bool,
+    ) {
+        let Some(names) = &mut dir.names else { return };
+        let is_negative = match (replayed, changed) {
+            (true, _) => {
+                names.forget(name);
+                // Its times and size are not known either.
+                dir.attrs_held &= !changed;
+                false
+            }
+            (false, true) => names.change(name, inode),
+            (false, false) => names.learn(name, inode),
+        };
+        if is_negative {
+            self.negatives.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub(super) fn page(
+        &self,
+        caller: &Caller,
+        dir: Arc<Inode>,
+        cookie: u64,
+    ) -> Result<Vec<Listed>> {
+        self.trust()?;
+        let rights = Rights::READ | Rights::EXECUTE;
+        let cached = dir.state.read().usable_names(rights).and_then(|names| names.page(cookie));
+        if let Some(page) = cached {
+            return Ok(listed(page));
+        }
+        if cookie == END {
+            return Ok(Vec::new());
+        }
+        let request = caller.request(vec![Op::List { dir: dir.id, cookie }]);
+        let page = self.provider.call(request, move |volume, mut answer| {
+            let Outcome::Listing { dir: told, mut names, end } = answer.take()? else {
+                return Err(confused());
+            };
+            if let (true, Some(last)) = (end, names.last_mut()) {
+                last.cookie = END;
+            }
+            if names.iter().any(|it| check_name(&it.name).is_err()) || (names.is_empty() && !end) {
+                return Err(confused());
+            }
+            if names.iter().any(|listed| listed.entry.serial == 0) {
+                return Ok(names.into_iter().map(bare).collect());
+            }
+            let enter = |listed: dafs_proto::Listed| {
+                let inode =
+                    volume.enter(&listed.entry, Some((&dir, &listed.name)), answer.replayed);
+                (listed.name.into(), listed.cookie, inode)
+            };
+            let page: Page = names.into_iter().map(enter).collect();
+            let mut state = dir.state.write();
+            volume.absorb(&dir, &mut state, &told, answer.replayed);
+            if let (Some(names), false) = (&mut state.names, answer.replayed) {
+                names.learn_page(cookie, &page, end);
+            }
+            Ok(listed(page))
+        });
+        self.trim();
+        page
+    }
+
+    pub(super) fn link_target(&self, inode: &Inode) -> Result<Vec<u8>> {
+        if let Some(target) = &inode.state.read().rare().link_target {
+            return Ok(target.to_vec());
+        }
+        let target = self.ask_bytes(Request::new(vec![Op::ReadLink { node: inode.id }]))?;
+        // A link's target never changes.
+        inode.state.write().rare_mut().link_target = Some(target.as_slice().into());
+        Ok(target)
+    }
+}
+
+/// The cookie after the last name, which saves asking for an empty page.
+const END: u64 = i64::MAX as u64;
+
+fn listed(page: Page) -> Vec<Listed> {
+    let convert = |(name, cookie, inode): (Box<[u8]>, u64, Arc<Inode>)| {
+        Listed::new(OsString::from_vec(name.into()), cookie, inode.id.inode, inode.into_node())
+    };
+    page.into_iter().map(convert).collect()
+}
+
+fn bare(dafs_proto::Listed { name, cookie, entry }: dafs_proto::Listed) -> Listed {
+    let (inode, format) = (entry.node.inode, entry.state.attr.format());
+    Listed { name: OsString::from_vec(name), cookie, inode, format, node: None }
+}

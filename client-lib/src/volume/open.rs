@@ -1,0 +1,320 @@
+//! Opening and closing: in silence while the attributes are held, and else through the server.
+
+use std::sync::Arc;
+
+use dafs_proto::{Changes, NodeId, Op, OpenFlags, Outcome, Rights};
+
+use super::Volume;
+use super::handle::OpenFile;
+use super::inode::{Inode, State};
+use super::lookup::check_present;
+use crate::error::fail;
+use crate::layer::{Caller, Opened, Target};
+use crate::provider::{Answer, Request, confused};
+use crate::{Error, OpenOptions, Result};
+
+/// A file up to this size comes with the answer to its open.
+const SMALL: usize = 32 << 10;
+
+/// How often a node is open here, and for what.
+#[derive(Default)]
+pub(super) struct Opens {
+    all: u32,
+    /// For reading and for writing.
+    access: [u32; 2],
+    deny: [u32; 2],
+}
+
+/// What one open does and denies.
+#[derive(Clone, Copy)]
+pub(super) struct Share {
+    pub access: [bool; 2],
+    deny: [bool; 2],
+}
+
+fn rights([read, write]: [bool; 2]) -> Rights {
+    Rights(u8::from(read) * Rights::READ.0 + u8::from(write) * Rights::WRITE.0)
+}
+
+impl Opens {
+    pub fn any(&self) -> bool {
+        self.all > 0
+    }
+
+    pub fn denies(&self) -> bool {
+        self.deny != [0; 2]
+    }
+
+    #[inline]
+    fn check(&self, share: Share) -> Result<()> {
+        let clash = |kind: usize| {
+            (share.access[kind] && self.deny[kind] > 0)
+                || (share.deny[kind] && self.access[kind] > 0)
+        };
+        if clash(0) || clash(1) {
+            return Err(Error::new(libc::EBUSY, "a share reservation stands in the way"));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn count(&mut self, share: Share, by: i32) {
+        self.all = self.all.wrapping_add_signed(by);
+        for kind in 0..2 {
+            let add = |count: u32, on: bool| count.wrapping_add_signed(by * i32::from(on));
+            self.access[kind] = add(self.access[kind], share.access[kind]);
+            self.deny[kind] = add(self.deny[kind], share.deny[kind]);
+        }
+    }
+
+    /// What the node is open for, and what is denied. Delayed writes count as an open: they must
+    /// reach whoever has the file open after its last name is gone.
+    pub fn summary(&self, state: &State) -> (Rights, Rights) {
+        let mut access = rights(self.access.map(|count| count > 0));
+        if access == Rights::NONE && (self.any() || state.is_dirty()) {
+            access = Rights::EXECUTE;
+        }
+        (access, rights(self.deny.map(|count| count > 0)))
+    }
+}
+
+/// A node, whether the call has made it, and whether it has opened it.
+type Found = (Arc<Inode>, bool, bool);
+
+impl Volume {
+    #[inline]
+    pub(super) fn open_file(
+        &self,
+        caller: &Caller,
+        target: Target<'_>,
+        options: &OpenOptions,
+    ) -> Result<Opened> {
+        let access = [options.read, options.write];
+        let share = Share { access, deny: [options.deny_read, options.deny_write] };
+        let (inode, created, opened) = self.find(caller, target, options, share)?;
+        if !opened {
+            return Ok(Opened::new(inode.into_node(), None, created));
+        }
+        let volume = self.me.upgrade().ok_or_else(confused)?;
+        let handle = OpenFile::new(volume, Arc::clone(&inode), caller.clone(), share, options);
+        if options.has(libc::O_TRUNC) && !created {
+            if !options.write {
+                self.check_rights(Arc::clone(&inode), Rights::WRITE)?;
+            }
+            self.change(caller, &inode, Changes { size: Some(0), ..Changes::default() })?;
+        }
+        Ok(Opened::new(inode.into_node(), Some(Box::new(handle)), created))
+    }
+
+    #[inline]
+    fn find(
+        &self,
+        caller: &Caller,
+        target: Target<'_>,
+        options: &OpenOptions,
+        share: Share,
+    ) -> Result<Found> {
+        let inode = match target {
+            Target::Node(node) => {
+                self.trust()?;
+                self.shared_inode(node)?
+            }
+            Target::Name(dir, name) => {
+                let name = std::os::unix::ffi::OsStrExt::as_bytes(name);
+                match self.cached_name(self.inode(dir)?, name)? {
+                    Some(Some(_)) if options.has(libc::O_CREAT | libc::O_EXCL) => {
+                        return fail(libc::EEXIST);
+                    }
+                    Some(Some(inode)) => inode,
+                    Some(None) if !options.has(libc::O_CREAT) => return fail(libc::ENOENT),
+                    _ => {
+                        return self.open_name(
+                            caller,
+                            &self.shared_inode(dir)?,
+                            name,
+                            options,
+                            share,
+                        );
+                    }
+                }
+            }
+        };
+        match inode.format {
+            libc::S_IFDIR if changes_file(options) => return fail(libc::EISDIR),
+            libc::S_IFDIR | libc::S_IFREG => {}
+            _ => return Ok((inode, false, false)),
+        }
+        let state = inode.state.read();
+        let mut opens = inode.opens.lock();
+        opens.check(share)?;
+        let is_silent = state.attrs_held && state.changing == 0 && share.deny == [false; 2];
+        let is_allowed = is_silent && state.rights.contains(rights(share.access));
+        if is_allowed {
+            opens.count(share, 1);
+        }
+        drop((opens, state));
+        if !is_allowed {
+            self.reopen(caller, Arc::clone(&inode), options, share)?;
+        }
+        Ok((inode, false, true))
+    }
+
+    fn open_ops(
+        &self,
+        options: &OpenOptions,
+        share: Share,
+        is_cold: bool,
+        first: impl FnOnce(OpenFlags) -> Op,
+    ) -> Vec<Op> {
+        let cache = self.pool.is_some() && !options.has(libc::O_DIRECT);
+        let exclusive = options.has(libc::O_CREAT | libc::O_EXCL);
+        let mut ops = vec![first(OpenFlags {
+            access: rights(share.access),
+            deny: rights(share.deny),
+            create: options.has(libc::O_CREAT).then_some(options.mode),
+            exclusive,
+            truncate: false,
+            cache,
+        })];
+        let will_read = options.read && !options.has(libc::O_TRUNC) && !exclusive;
+        if let (Some(pool), true) = (&self.pool, cache && will_read && is_cold) {
+            ops.push(Op::ReadSmall { node: NodeId::CURRENT, limit: SMALL.min(pool.span) as u32 });
+        }
+        ops
+    }
+
+    fn open_name(
+        &self,
+        caller: &Caller,
+        dir: &Arc<Inode>,
+        name: &[u8],
+        options: &OpenOptions,
+        share: Share,
+    ) -> Result<Found> {
+        check_present(dir)?;
+        let _changing = options.has(libc::O_CREAT).then(|| self.changing(dir));
+        let remembered =
+            dir.state.read().names.as_ref().and_then(|names| names.get(name)).flatten();
+        let is_cold = remembered.is_none_or(|inode| inode.state.read().blocks.is_empty());
+        let (dir, name, who) = (Arc::clone(dir), name.to_vec(), caller.clone());
+        let open = |flags| Op::Open { dir: dir.id, name: name.clone(), flags };
+        let request = caller.request(self.open_ops(options, share, is_cold, open));
+        let (changes_file, creates) = (changes_file(options), options.has(libc::O_CREAT));
+        let found = self.provider.call(request, move |volume, mut answer| {
+            answer.uncertain |= creates && answer.failed_with(libc::ETIMEDOUT);
+            let Outcome::Named { dir: told, entry, created, opened } =
+                volume.outcome_of(&mut answer)?
+            else {
+                return Err(confused());
+            };
+            // A create that was sent twice may have made the name the first time.
+            let changed = created || creates;
+            let found = volume.name(&dir, &told, &name, entry.as_ref(), changed, answer.replayed);
+            let Some(inode) = found else { return fail(libc::ENOENT) };
+            if opened {
+                volume.admit_open(&who, &inode, share, answer)?;
+            }
+            if opened && changes_file && inode.format == libc::S_IFDIR {
+                volume.close_file(&inode, share);
+                return fail(libc::EISDIR);
+            }
+            Ok((inode, created, opened))
+        });
+        self.trim();
+        found
+    }
+
+    fn reopen(
+        &self,
+        caller: &Caller,
+        inode: Arc<Inode>,
+        options: &OpenOptions,
+        share: Share,
+    ) -> Result<()> {
+        let is_cold = inode.format == libc::S_IFREG && inode.state.read().blocks.is_empty();
+        let options = options.flag(libc::O_CREAT | libc::O_EXCL, false);
+        let ops =
+            self.open_ops(&options, share, is_cold, |flags| Op::Reopen { node: inode.id, flags });
+        let who = caller.clone();
+        self.provider.call(caller.request(ops), move |volume, mut answer| {
+            let Outcome::Entry(entry) = answer.take()? else { return Err(confused()) };
+            if entry.node != inode.id || inode.state.read().gone {
+                return fail(libc::ESTALE);
+            }
+            volume.enter(&entry, None, answer.replayed);
+            volume.admit_open(&who, &inode, share, answer)
+        })
+    }
+
+    /// Counts an open that the server has allowed.
+    fn admit_open(
+        &self,
+        caller: &Caller,
+        inode: &Arc<Inode>,
+        share: Share,
+        mut answer: Answer,
+    ) -> Result<()> {
+        let mut state = inode.state.write();
+        let mut opens = inode.opens.lock();
+        let checked = opens.check(share);
+        opens.count(share, i32::from(checked.is_ok()));
+        drop(opens);
+        if let (Ok(Outcome::Inline(data)), false) = (answer.take(), answer.replayed) {
+            self.adopt(inode, &mut state, &data, caller.manager());
+        }
+        drop(state);
+        // A recall may have overtaken a replayed answer, and been told that nothing is open.
+        if checked.is_err() || answer.replayed {
+            self.report_opens(inode);
+        }
+        checked
+    }
+
+    #[inline]
+    pub(super) fn close_file(&self, inode: &Arc<Inode>, share: Share) {
+        let state = inode.state.read();
+        let mut opens = inode.opens.lock();
+        let before = opens.summary(&state);
+        opens.count(share, -1);
+        let after = opens.summary(&state);
+        let is_last = !opens.any();
+        drop(opens);
+        let must_tell =
+            before != after && (!state.attrs_held || before.1 != after.1) && !state.gone;
+        let has_locks = is_last && !state.rare().locks.is_empty();
+        self.retire_if_done(inode, &state);
+        drop(state);
+        if has_locks {
+            self.release_locks(inode, None);
+        }
+        if must_tell {
+            self.report_opens(inode);
+        }
+    }
+
+    /// Has a node that was removed, and is no longer open, given back.
+    #[inline]
+    pub(super) fn retire_if_done(&self, inode: &Arc<Inode>, state: &State) {
+        if state.attr.links == 0 && !state.gone && !inode.opens.lock().any() {
+            self.table.lock().retired.push_back(Arc::clone(inode));
+            self.janitor.ring();
+        }
+    }
+
+    pub(super) fn opens_on_wire(&self, inode: &Inode, state: &State) -> dafs_proto::Opens {
+        let opens = inode.opens.lock();
+        let (access, deny) = opens.summary(state);
+        dafs_proto::Opens { turn: self.next_serial(), serial: state.serial, access, deny }
+    }
+
+    /// Tells the server how the node is open, and does not wait for the answer.
+    pub(super) fn report_opens(&self, inode: &Inode) {
+        let opens = self.opens_on_wire(inode, &inode.state.read());
+        self.provider.submit(Request::new(vec![Op::Close { node: inode.id, opens }]), |_, _| {});
+    }
+}
+
+/// Whether the open is one that a directory refuses.
+fn changes_file(options: &OpenOptions) -> bool {
+    options.write || options.has(libc::O_CREAT) || options.has(libc::O_TRUNC)
+}

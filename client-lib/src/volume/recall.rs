@@ -1,0 +1,340 @@
+//! Giving delegations back.
+//!
+//! A recalled range goes out of use when the recall arrives, unless a hold or a watcher still needs
+//! it. Then the client's trust in its lease stops growing instead, so it ends before a revocation.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use dafs_os::clock;
+use dafs_os::sync::Mutex;
+use dafs_proto::{Mode, NodeId, Notice, Object, Op, Opens, Range, Recall};
+
+use super::Volume;
+use super::blocks::numbers_of;
+use super::flush::Why;
+use super::inode::{Inode, State};
+use crate::Result;
+use crate::counters::Count;
+use crate::layer::{Hold, Recalled, Watcher};
+use crate::provider::Request;
+
+/// Between tries of a write-back that fails, until the server revokes the delegation.
+const RETRY: Duration = Duration::from_millis(200);
+const RECHECK: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+pub(super) struct Recalls {
+    watchers: Mutex<Vec<Weak<dyn Watcher>>>,
+    /// Files that may have a recall whose range is still in use.
+    put_off: Mutex<Vec<Arc<Inode>>>,
+    announcing_lapse: AtomicBool,
+}
+
+/// A recall of data that is not answered yet.
+pub(super) struct Pending {
+    /// Unlike the server's number, it is never used again.
+    key: u64,
+    id: u64,
+    pub range: Range,
+    downgrade: bool,
+    /// While the range is in use: the limit on trust.
+    cap: Option<Duration>,
+    /// Watchers are being told, and may take holds.
+    announcing: bool,
+    /// What was held exclusively when it went out of use, unless that is revoked.
+    sheltered: super::ranges::Ranges,
+}
+
+impl Pending {
+    /// Whether delayed writes in `range` can still be written back under it.
+    pub fn shelters(&self, range: Range) -> bool {
+        self.sheltered.covers(range, Mode::Exclusive)
+    }
+
+    pub fn sheltered(&self) -> impl Iterator<Item = dafs_proto::Held> {
+        self.sheltered.iter()
+    }
+
+    pub fn revoke_within(&mut self, range: Range) {
+        self.sheltered.remove(range);
+    }
+
+    pub fn takes(&self, range: Range, mode: Mode) -> bool {
+        self.range.overlaps(range) && (mode == Mode::Exclusive || !self.downgrade)
+    }
+}
+
+impl State {
+    fn pending(&mut self, key: u64) -> Option<&mut Pending> {
+        self.rare_mut().recalls.iter_mut().find(|pending| pending.key == key)
+    }
+}
+
+impl Volume {
+    pub(super) fn add_watcher(&self, watcher: Weak<dyn Watcher>) {
+        let mut watchers = self.recalls.watchers.lock();
+        watchers.retain(|watcher| watcher.strong_count() > 0);
+        watchers.push(watcher);
+    }
+
+    pub(super) fn watchers(&self) -> Vec<Arc<dyn Watcher>> {
+        self.recalls.watchers.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+
+    fn is_watched(&self) -> bool {
+        self.recalls.watchers.lock().iter().any(|watcher| watcher.strong_count() > 0)
+    }
+
+    /// Tells the watchers that delegations may have ended with no recall.
+    pub(super) fn announce_lapse(&self) {
+        if self.is_watched() && !self.recalls.announcing_lapse.swap(true, SeqCst) {
+            self.delegate(|volume| {
+                volume.recalls.announcing_lapse.store(false, SeqCst);
+                volume.watchers().iter().for_each(|watcher| watcher.lapsed());
+            });
+        }
+    }
+
+    pub(super) fn recalled(&self, recall: Recall) {
+        self.counters.add(Count::Recalls, 1);
+        let inode = self.table.lock().get(recall.node);
+        match (recall.object, inode) {
+            (Object::Volume, _) => self.return_volume(recall.id),
+            (Object::Attrs, Some(inode)) => self.return_attributes(inode, recall.id),
+            (Object::Data(range), Some(inode)) => self.return_data(inode, recall, range),
+            (object, None) => {
+                let closed = Opens { turn: self.next_serial(), ..Opens::default() };
+                let opens = (object == Object::Attrs).then_some(closed);
+                self.provider.notify(Notice::Returned { recall: recall.id, opens });
+            }
+        }
+    }
+
+    fn return_attributes(&self, inode: Arc<Inode>, id: u64) {
+        inode.state.write().attrs_held = false;
+        let session = self.recovery.lock().sessions;
+        let answer = move |volume: &Volume, inode: &Inode| {
+            let state = inode.state.read();
+            let opens = Some(volume.opens_on_wire(inode, &state));
+            if volume.recovery.lock().sessions == session {
+                volume.provider.notify(Notice::Returned { recall: id, opens });
+            }
+        };
+        if !self.is_watched() {
+            return answer(self, &inode);
+        }
+        self.delegate(move |volume| {
+            let node = Arc::clone(&inode).into_node();
+            volume.watchers().iter().for_each(|it| it.recalled(&node, &Recalled::Attributes));
+            answer(volume, &inode);
+        });
+    }
+
+    fn return_data(
+        &self,
+        inode: Arc<Inode>,
+        Recall { id, downgrade, .. }: Recall,
+        mut range: Range,
+    ) {
+        let is_watched = self.is_watched();
+        let mut state = inode.state.write();
+        if state.rare().recalls.iter().any(|pending| pending.id == id) {
+            return;
+        }
+        // What stays must lie within the file, or be a tail.
+        if range.end > state.size && state.held.tail().is_some() {
+            range = Range::from(range.start.min(state.size)).widened_to(self.block_size() as u64);
+        }
+        let is_put_off = is_watched || state.rare().pins > 0;
+        if !is_put_off && !self.is_dirty_in(&state, range) {
+            strip(&mut state, range, downgrade);
+            return self.provider.notify(Notice::Returned { recall: id, opens: None });
+        }
+        let (key, cap) = (self.next_serial(), Some(self.provider.cap_trust()));
+        let sheltered = Default::default();
+        let pending = Pending { key, id, range, downgrade, cap, announcing: false, sheltered };
+        state.rare_mut().recalls.push(pending);
+        if is_put_off {
+            self.recalls.put_off.lock().push(Arc::clone(&inode));
+        } else {
+            self.stop_using(&mut state, key);
+        }
+        drop(state);
+        self.delegate(move |volume| {
+            if is_put_off {
+                volume.announce(&inode, key);
+            }
+            volume.write_back_and_answer(&inode, key);
+        });
+    }
+
+    fn is_dirty_in(&self, state: &State, range: Range) -> bool {
+        let numbers = numbers_of(range, self.block_size());
+        !numbers.is_empty() && state.blocks.dirty().range(numbers).next().is_some()
+    }
+
+    fn stop_using(&self, state: &mut State, key: u64) {
+        let mut sheltered = state.held.clone();
+        let Some(pending) = state.pending(key) else { return };
+        let Some(cap) = pending.cap.take() else { return };
+        let (range, downgrade) = (pending.range, pending.downgrade);
+        sheltered.retain(Mode::Exclusive);
+        sheltered.remove(Range::new(0, range.start));
+        sheltered.remove(Range::from(range.end));
+        pending.sheltered = sheltered;
+        strip(state, range, downgrade);
+        self.provider.uncap_trust(cap);
+    }
+
+    /// Lets holds end, tells the watchers, and takes the range out of use.
+    fn announce(&self, inode: &Arc<Inode>, key: u64) {
+        let when_free = |step: &mut dyn FnMut(&mut State)| {
+            self.provider.wait_until(None, || {
+                let mut state = inode.state.write();
+                let cap = state.pending(key).and_then(|pending| pending.cap);
+                let is_free = state.rare().pins == 0 || cap.is_none_or(|it| it <= clock::coarse());
+                is_free.then(|| step(&mut state)).is_some()
+            })
+        };
+        let mut what = None;
+        when_free(&mut |state| {
+            what = state.pending(key).map(|pending| {
+                pending.announcing = true;
+                let bytes = pending.range.start..pending.range.end;
+                if pending.downgrade { Recalled::Writing(bytes) } else { Recalled::Data(bytes) }
+            });
+        });
+        if let Some(what) = what {
+            let node = Arc::clone(inode).into_node();
+            self.provider.signal();
+            self.watchers().iter().for_each(|watcher| watcher.recalled(&node, &what));
+        }
+        inode.state.write().pending(key).into_iter().for_each(|it| it.announcing = false);
+        when_free(&mut |state| self.stop_using(state, key));
+        let mut put_off = self.recalls.put_off.lock();
+        if let Some(at) = put_off.iter().position(|other| Arc::ptr_eq(other, inode)) {
+            put_off.swap_remove(at);
+        }
+    }
+
+    /// Takes out of use the ranges that have been kept for as long as the lease allows.
+    pub(super) fn hurry_recalls(&self) {
+        let inodes = self.recalls.put_off.lock().clone();
+        for inode in inodes {
+            let mut state = inode.state.write();
+            let is_due = |it: &&Pending| it.cap.is_some_and(|cap| cap <= clock::coarse());
+            let keys: Vec<_> =
+                state.rare().recalls.iter().filter(is_due).map(|it| it.key).collect();
+            keys.into_iter().for_each(|key| self.stop_using(&mut state, key));
+        }
+    }
+
+    fn write_back_and_answer(&self, inode: &Arc<Inode>, key: u64) {
+        let size = self.block_size() as u64;
+        loop {
+            let mut state = inode.state.write();
+            let Some(pending) = state.rare().recalls.iter().find(|it| it.key == key) else {
+                return;
+            };
+            let (id, dirty) = (pending.id, state.blocks.dirty());
+            if !dirty.iter().any(|number| pending.shelters(Range::at(number * size, size))) {
+                state.rare_mut().recalls.retain(|pending| pending.key != key);
+                self.provider.notify(Notice::Returned { recall: id, opens: None });
+                drop(state);
+                return self.provider.signal();
+            }
+            drop(state);
+            match self.flush_once(inode, Why::Recall(id)) {
+                Err(error) if error.errno() == libc::ENOTCONN => return,
+                Err(_) => dafs_os::thread::sleep(RETRY),
+                Ok(_) => {}
+            }
+        }
+    }
+
+    /// A write-back has answered a recall.
+    pub(super) fn answered(&self, inode: &Inode, id: u64) {
+        let is_answered = |pending: &Pending| pending.id == id && pending.cap.is_none();
+        inode.state.write().rare_mut().recalls.retain(|pending| !is_answered(pending));
+    }
+
+    /// Drops the recalls of a session that has lapsed.
+    pub(super) fn void_recalls(&self, state: &mut State) {
+        if !state.rare().recalls.is_empty() {
+            let caps = state.rare_mut().recalls.drain(..).filter_map(|pending| pending.cap);
+            caps.for_each(|cap| self.provider.uncap_trust(cap));
+        }
+    }
+
+    /// Tells the server what delayed writes have made of a file.
+    pub(super) fn tell_attributes(&self, id: u64, node: NodeId) {
+        let inode = self.table.lock().get(node);
+        let state = inode.as_ref().map(|inode| inode.state.read());
+        let size = state.as_ref().filter(|it| it.may_write_back(Range::from(Range::TAIL - 1)));
+        let (size, mtime) = (size.map(|it| it.size), state.as_ref().and_then(|it| it.written));
+        self.provider.notify(Notice::Attrs { id, size, mtime });
+    }
+
+    pub(super) fn hold(&self, inode: &Arc<Inode>, range: Range, exclusive: bool) -> Result<Hold> {
+        let mode = if exclusive { Mode::Exclusive } else { Mode::Shared };
+        let range = range.widened_to(self.block_size() as u64);
+        loop {
+            self.trust()?;
+            let mut state = inode.state.write();
+            let rare = state.rare();
+            let is_announcing = rare.recalls.iter().any(|pending| pending.announcing);
+            let is_calm = rare.recalls.is_empty();
+            if (is_calm || is_announcing) && state.held.covers(range, mode) {
+                return Ok(self.pin(inode, &mut state));
+            }
+            drop(state);
+            if !is_calm {
+                let is_open = || {
+                    let state = inode.state.read();
+                    let recalls = &state.rare().recalls;
+                    recalls.is_empty() || (!is_announcing && recalls.iter().any(|it| it.announcing))
+                };
+                self.provider.wait_until(Some(RECHECK), is_open);
+                continue;
+            }
+            let op = Op::Acquire { node: inode.id, range, mode, insist: true };
+            let inode = Arc::clone(inode);
+            // Pinned in order of arrival, or a recall could always come first.
+            let held = self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
+                let told = volume.state_in(&mut answer)?;
+                let mut state = inode.state.write();
+                volume.absorb(&inode, &mut state, &told, answer.replayed);
+                Ok(state.held.covers(range, mode).then(|| volume.pin(&inode, &mut state)))
+            })?;
+            if let Some(hold) = held {
+                return Ok(hold);
+            }
+        }
+    }
+
+    fn pin(&self, inode: &Arc<Inode>, state: &mut State) -> Hold {
+        state.rare_mut().pins += 1;
+        let hold = Hold::new(state.changes, Pinned(self.me.clone(), Arc::clone(inode)));
+        hold.with_len(state.size)
+    }
+}
+
+fn strip(state: &mut State, range: Range, downgrade: bool) {
+    if downgrade { state.held.downgrade(range) } else { state.held.remove(range) }
+}
+
+struct Pinned(Weak<Volume>, Arc<Inode>);
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        let mut state = self.1.state.write();
+        state.rare_mut().pins -= 1;
+        let is_awaited = state.rare().pins == 0 && !state.rare().recalls.is_empty();
+        drop(state);
+        if let Some(volume) = self.0.upgrade().filter(|_| is_awaited) {
+            volume.provider.signal();
+        }
+    }
+}

@@ -1,0 +1,327 @@
+//! After a reconnect: finding out what of the cache, the opens and the locks still stands.
+
+use std::sync::Arc;
+
+use dafs_proto::limits::MAX_BATCH;
+use dafs_proto::{
+    Callback, Continuity, Mode, Notice, Op, Outcome, Range, Reclaim, Reclaimed, Welcome,
+};
+
+use super::Volume;
+use super::inode::{Inode, State};
+use super::ranges::Ranges;
+use crate::counters::Count;
+use crate::provider::{Class, Events, Request, confused};
+use crate::{Error, Result};
+
+/// What one `Reclaim` and its answer may take, with this much for each node and range.
+const BATCH_BYTES: usize = 110 << 10;
+const NODE_BYTES: usize = 200;
+const RANGE_BYTES: usize = 17;
+const MAX_RANGES: usize = 4096;
+const MAX_DEPTH: usize = 2048;
+const MAX_LOST: usize = 1024;
+
+pub(super) struct Recovery {
+    boot: u64,
+    /// The first connection to the server's current boot.
+    pub booted_before: u64,
+    /// Counts the times that the session has lapsed.
+    pub sessions: u64,
+    /// A change may or may not have run, so nothing that is cached is sure.
+    pub in_doubt: bool,
+    /// The volume's, when the cache was last known to be good.
+    stamp: Option<u64>,
+    /// Recent lapses of the session, and renewals that found the volume changed.
+    lapses: u32,
+    mutations: u32,
+    /// Files that are gone with delayed writes, for the disconnect to report.
+    lost: Vec<Arc<Inode>>,
+}
+
+impl Recovery {
+    pub fn new(boot: u64) -> Self {
+        let (booted_before, sessions, in_doubt, stamp, lapses, mutations, lost) =
+            Default::default();
+        Self { boot, booted_before, sessions, in_doubt, stamp, lapses, mutations, lost }
+    }
+
+    pub fn take_lost(&mut self) -> Vec<Arc<Inode>> {
+        std::mem::take(&mut self.lost)
+    }
+
+    /// The cost rule of volume callbacks: one pays while lapses are more frequent than changes,
+    /// each of which breaks it. Older events count for less and less.
+    fn volume_pays(&mut self) -> bool {
+        self.lapses += 2;
+        let pays = self.lapses > self.mutations;
+        (self.lapses, self.mutations) = (self.lapses / 2, self.mutations / 2);
+        pays
+    }
+}
+
+impl Events for Volume {
+    fn callback(&self, callback: Callback) {
+        match callback {
+            Callback::Recall(recall) => self.recalled(recall),
+            Callback::GetAttr { id, node } => self.tell_attributes(id, node),
+            Callback::Locked { ticket, failure } => self.locked(ticket, failure),
+            Callback::Renewed { stamp, .. } => {
+                // During a recovery the stamp says nothing of what is cached.
+                let is_up = self.provider.is_up();
+                let mut recovery = self.recovery.lock();
+                if is_up && recovery.stamp.replace(stamp).is_some_and(|old| old != stamp) {
+                    recovery.mutations = recovery.mutations.saturating_add(2).min(64);
+                }
+            }
+        }
+    }
+
+    fn recover(&self, welcome: &Welcome, continuity: Continuity) -> Result<()> {
+        let epoch = self.provider.epoch();
+        let mut recovery = self.recovery.lock();
+        let has_rebooted = std::mem::replace(&mut recovery.boot, welcome.boot) != welcome.boot;
+        if has_rebooted {
+            recovery.booted_before = epoch;
+        }
+        let (in_doubt, has_lapsed) =
+            (std::mem::take(&mut recovery.in_doubt), continuity != Continuity::Resumed);
+        recovery.sessions += u64::from(has_lapsed);
+        let pays = has_lapsed && recovery.volume_pays();
+        let stamp = recovery.stamp.take_if(|_| has_lapsed);
+        drop(recovery);
+        if !has_lapsed && !in_doubt {
+            return Ok(());
+        }
+
+        let inodes = self.table.lock().all();
+        let mut denies = false;
+        for inode in &inodes {
+            let mut state = inode.state.write();
+            denies |= inode.opens.lock().denies();
+            if in_doubt {
+                self.distrust(&mut state);
+            }
+            if has_rebooted && std::mem::take(&mut state.unsynced) {
+                let why =
+                    "the server's host restarted before uncached writes were synced; write again";
+                self.drop_clean(&mut state, Range::ALL);
+                inode.report_loss(&mut state, Error::new(libc::EIO, why));
+            }
+            if has_lapsed {
+                self.lapse(inode, &mut state, continuity);
+            }
+        }
+        let by_stamp = continuity == Continuity::Expired
+            && !denies
+            && self.options.volume_callback.unwrap_or(pays);
+        let result = match stamp.filter(|_| by_stamp) {
+            _ if !has_lapsed => Ok(()),
+            Some(stamp) if self.hold_volume(stamp, &inodes)? => Ok(()),
+            _ => self.reclaim_all(inodes),
+        };
+        self.announce_lapse();
+        // Other clients cannot see delayed writes whose delegation is lost.
+        for inode in self
+            .dirty
+            .oldest(std::time::Duration::MAX, usize::MAX)
+            .iter()
+            .filter(|_| result.is_ok())
+        {
+            self.start_flush(inode, super::flush::Why::Age);
+        }
+        result
+    }
+}
+
+impl Volume {
+    /// Drops all that a change of this client's own may have made wrong.
+    fn distrust(&self, state: &mut State) {
+        self.outdate_clean(state);
+        (state.attrs_held, state.changes) = (false, state.changes + 1);
+        if !state.is_dirty() {
+            state.held = Ranges::default();
+        }
+    }
+
+    /// Sets aside what was held, to be asked for again.
+    fn lapse(&self, inode: &Inode, state: &mut State, continuity: Continuity) {
+        let mut former = state.rare().former.clone().unwrap_or_default();
+        let sheltered = state.rare().recalls.iter().flat_map(|recall| recall.sheltered());
+        state.held.iter().chain(sheltered).for_each(|held| former.add(held));
+        self.void_recalls(state);
+        state.rare_mut().had_attrs = state.attrs_held;
+        (state.held, state.attrs_held, state.by_volume) = (Ranges::default(), false, false);
+        if continuity != Continuity::Expired {
+            // A change time is too coarse to vouch for what others could change at that moment.
+            let mut unheld = Ranges::default();
+            unheld.add(dafs_proto::Held { range: Range::ALL, mode: Mode::Shared });
+            former.iter().for_each(|held| unheld.remove(held.range));
+            for held in unheld.iter() {
+                self.drop_clean(state, held.range);
+                state.names.iter_mut().for_each(|names| **names = Default::default());
+                state.changes += 1;
+            }
+        }
+        if continuity != Continuity::Grace && !state.rare().locks.is_empty() {
+            self.lose_locks(inode, state);
+        }
+        state.rare_mut().former = Some(former);
+    }
+
+    fn lose_locks(&self, inode: &Inode, state: &mut State) {
+        state.rare_mut().locks.clear();
+        let name = state.name();
+        let why =
+            format!("the locks on \"{name}\" ended with this client's lease; take them again");
+        inode.report_loss(state, Error::new(libc::EIO, why));
+    }
+
+    /// Presents the stamp. If nothing has changed, all that was held is good again, as shared.
+    fn hold_volume(&self, stamp: u64, inodes: &[Arc<Inode>]) -> Result<bool> {
+        let request = Request::new(vec![Op::HoldVolume { stamp }]).of_class(Class::Recovery);
+        let inodes = inodes.to_vec();
+        self.provider.call(request, move |volume, mut answer| {
+            if answer.failed_with(libc::ESTALE) {
+                return Ok(false);
+            }
+            answer.take()?;
+            for inode in inodes {
+                let mut state = inode.state.write();
+                let Some(mut held) = state.rare_mut().former.take() else { continue };
+                held.downgrade(Range::ALL);
+                state.attrs_held = std::mem::take(&mut state.rare_mut().had_attrs);
+                (state.held, state.by_volume) = (held, true);
+                state.shed_rare();
+            }
+            volume.recovery.lock().stamp = Some(stamp);
+            volume.counters.add(Count::VolumeValidations, 1);
+            Ok(true)
+        })
+    }
+
+    /// Takes the delegations one by one that the volume's stood for, and then gives that back.
+    pub(super) fn return_volume(&self, id: u64) {
+        let inodes = self.table.lock().all();
+        for inode in &inodes {
+            let mut state = inode.state.write();
+            if std::mem::take(&mut state.by_volume) {
+                let mut shared = state.held.clone();
+                shared.retain(Mode::Shared);
+                state.held.retain(Mode::Exclusive);
+                (state.attrs_held, state.rare_mut().former) = (false, Some(shared));
+            }
+        }
+        let session = self.recovery.lock().sessions;
+        self.delegate(move |volume| {
+            let reclaimed = volume.reclaim(inodes, Class::Urgent);
+            volume.watchers().iter().for_each(|watcher| watcher.lapsed());
+            if reclaimed.is_ok() && volume.recovery.lock().sessions == session {
+                volume.provider.notify(Notice::Returned { recall: id, opens: None });
+            }
+        });
+    }
+
+    fn reclaim_all(&self, inodes: Vec<Arc<Inode>>) -> Result<()> {
+        let has_locks = |inode: &&Arc<Inode>| !inode.state.read().rare().locks.is_empty();
+        let locked: Vec<_> = inodes.iter().filter(has_locks).cloned().collect();
+        self.reclaim(inodes, Class::Recovery)?;
+        for inode in locked {
+            let locks = inode.state.read().rare().locks.clone();
+            for lock in locks {
+                let op = Op::Lock { node: inode.id, lock, ticket: None, reclaim: true };
+                let epoch = self.provider.epoch();
+                if let Err(error) = self.ask(Request::new(vec![op]).of_class(Class::Recovery)) {
+                    if !self.provider.is_connected(epoch) {
+                        return Err(error);
+                    }
+                    self.lose_locks(&inode, &mut inode.state.write());
+                }
+            }
+        }
+        let last = Op::Reclaim { nodes: Vec::new(), last: true };
+        self.ask(Request::new(vec![last]).of_class(Class::Recovery)).map(drop)
+    }
+
+    /// Validates, in batches and parents first, the nodes that have something set aside.
+    fn reclaim(&self, mut inodes: Vec<Arc<Inode>>, class: Class) -> Result<()> {
+        inodes.sort_by_cached_key(|inode| {
+            let parent =
+                |it: &Arc<Inode>| it.state.read().place.as_ref().map(|it| Arc::clone(&it.0));
+            std::iter::successors(parent(inode), parent).take(MAX_DEPTH).count()
+        });
+        let mut wanted =
+            inodes.into_iter().filter_map(|it| Some((self.claim(&it)?, it))).peekable();
+        while wanted.peek().is_some() {
+            let (mut nodes, mut batch, mut bytes) = (Vec::new(), Vec::new(), 0);
+            while let Some((claim, inode)) = wanted.next_if(|(claim, _)| {
+                bytes += NODE_BYTES.max(100 + claim.name.len()) + claim.held.len() * RANGE_BYTES;
+                nodes.is_empty() || (nodes.len() < MAX_BATCH && bytes <= BATCH_BYTES)
+            }) {
+                nodes.push(claim);
+                batch.push(inode);
+            }
+            let request = Request::new(vec![Op::Reclaim { nodes, last: false }]).of_class(class);
+            self.provider.call(request, move |volume, mut answer| match answer.take()? {
+                Outcome::Reclaimed(told) if told.len() == batch.len() => {
+                    for (inode, told) in batch.iter().zip(told) {
+                        volume.reclaimed(inode, told, answer.replayed);
+                    }
+                    Ok(())
+                }
+                _ => Err(confused()),
+            })?;
+        }
+        Ok(())
+    }
+
+    fn claim(&self, inode: &Inode) -> Option<Reclaim> {
+        let state = inode.state.read();
+        let held = state.rare().former.as_ref()?.iter().take(MAX_RANGES).collect();
+        let (access, deny) = inode.opens.lock().summary(&state);
+        let place = state.place.as_ref().filter(|_| inode.id != self.root.id);
+        Some(Reclaim {
+            node: inode.id,
+            parent: place.map_or(self.root.id, |(dir, _)| dir.id),
+            name: place.map(|(_, name)| name.to_vec()).unwrap_or_default(),
+            version: state.version,
+            ctime: state.attr.ctime,
+            access,
+            deny,
+            held,
+        })
+    }
+
+    fn reclaimed(&self, inode: &Arc<Inode>, told: Option<Reclaimed>, replayed: bool) {
+        let mut state = inode.state.write();
+        state.rare_mut().former = None;
+        let Some(Reclaimed { entry, unchanged }) = told else {
+            let lost = self.bury(inode, &mut state) * u64::from(state.attr.links > 0);
+            self.lose(inode, &mut state, lost, "the server no longer has the file");
+            drop(state);
+            let mut recovery = self.recovery.lock();
+            if lost > 0 && recovery.lost.len() < MAX_LOST {
+                recovery.lost.push(Arc::clone(inode));
+            }
+            return;
+        };
+        state.serial = entry.serial;
+        if !unchanged && !replayed {
+            // Delayed writes survive where nobody else can have come in between.
+            let held = state.held.clone();
+            let exclusive = entry.state.granted.iter().filter(|it| it.mode == Mode::Exclusive);
+            self.outdate_clean(&mut state);
+            exclusive.for_each(|grant| state.held.add(*grant));
+            self.outdate(inode, &mut state, &entry.state);
+            state.held = held;
+            state.version = entry.state.version;
+        }
+        self.absorb(inode, &mut state, &entry.state, replayed);
+        state.shed_rare();
+    }
+
+    fn outdate_clean(&self, state: &mut State) {
+        self.drop_clean(state, Range::ALL);
+        state.names.iter_mut().for_each(|names| **names = Default::default());
+    }
+}
