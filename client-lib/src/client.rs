@@ -153,6 +153,12 @@ impl Client {
         self.stack()?.volume.as_ref().ok_or_else(unsupported)
     }
 
+    /// The volume, if no layer is stacked on it in this view.
+    pub(crate) fn bare_volume(&self) -> Option<&Arc<Volume>> {
+        let layer = Arc::as_ptr(&self.stack().ok()?.layer);
+        self.volume().ok().filter(|volume| std::ptr::addr_eq(Arc::as_ptr(volume), layer))
+    }
+
     /// Runs `work` at the last component of `path`, again if a node on the way was gone.
     #[inline]
     pub(crate) fn on_path<T>(

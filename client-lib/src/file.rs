@@ -47,6 +47,10 @@ impl File {
         self.open.get()?.0.as_deref().ok_or_else(opened_as_path)
     }
 
+    pub(crate) fn client(&self) -> &Client {
+        &self.client
+    }
+
     /// The file, as layers name it.
     pub fn node(&self) -> Result<&Node> {
         Ok(&self.open.get()?.1)

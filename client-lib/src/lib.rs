@@ -16,6 +16,7 @@
 mod client;
 mod counters;
 mod dir;
+pub mod direct;
 mod error;
 mod file;
 mod hints;

@@ -6,6 +6,7 @@
 
 mod attributes;
 mod blocks;
+mod direct;
 mod fetch;
 mod flush;
 mod handle;
@@ -38,6 +39,8 @@ use dafs_os::thread::{self, Thread};
 use dafs_proto::{Op, Outcome};
 use dafs_transport::{Access, Address, Kind};
 
+pub(crate) use direct::Finish;
+pub(crate) use handle::OpenFile;
 use inode::Inode;
 use table::Table;
 

@@ -1,5 +1,6 @@
 //! An open file, as one layer shows it.
 
+use std::any::Any;
 use std::ops::Range;
 
 use super::unsupported;
@@ -13,7 +14,7 @@ fn next<H: Handle + ?Sized>(handle: &H) -> Result<&dyn Handle> {
 ///
 /// A layer that changes bytes overrides `read_at`, `write_at`, `append`, `set_len`, `allocate`
 /// and `view`.
-pub trait Handle: Send + Sync + 'static {
+pub trait Handle: Any + Send + Sync {
     /// The same file in the next layer down; none in the lowest.
     fn below(&self) -> Option<&dyn Handle>;
 

@@ -204,7 +204,7 @@ struct Run {
 impl OpenFile {
     /// Starts fetching those of `numbers` that are held and not cached. Gives the block at which
     /// it stopped, and the first fill that it started.
-    pub fn fetch(
+    pub(super) fn fetch(
         &self,
         pool: &Pool,
         numbers: Numbers<u64>,
@@ -258,7 +258,12 @@ impl OpenFile {
     }
 
     /// Fetches the blocks that a read misses, the rest of its call, and more if it reads in order.
-    pub fn fetch_for_read(&self, pool: &Pool, numbers: Numbers<u64>, until: u64) -> Result<bool> {
+    pub(super) fn fetch_for_read(
+        &self,
+        pool: &Pool,
+        numbers: Numbers<u64>,
+        until: u64,
+    ) -> Result<bool> {
         let (block, window) = (self.volume.block_size() as u64, &self.window);
         let (reached, fill) = self.fetch(pool, numbers.clone(), false);
         let Some(fill) = fill else {
@@ -283,7 +288,7 @@ impl OpenFile {
 
     /// Notes that blocks were read from the cache.
     #[inline]
-    pub fn passed(&self, pool: &Pool, numbers: Numbers<u64>) {
+    pub(super) fn passed(&self, pool: &Pool, numbers: Numbers<u64>) {
         if numbers.contains(&self.window.trigger.load(Relaxed)) {
             self.read_ahead(pool, self.window.next.load(Relaxed).max(numbers.end));
         }
@@ -298,7 +303,7 @@ impl OpenFile {
     }
 
     /// Starts fetching a range, and says whether the cache takes all of it.
-    pub fn prefetch(&self, range: Range) -> Result<bool> {
+    pub(super) fn prefetch(&self, range: Range) -> Result<bool> {
         let volume = &*self.volume;
         let Some(pool) = volume.pool.as_ref().filter(|_| self.cached) else { return Ok(false) };
         volume.trust()?;
@@ -315,7 +320,7 @@ impl OpenFile {
     }
 
     /// Fetches the start of a block that began with a write past the end of the file.
-    pub fn complete_block(&self, pool: &Pool, number: u64) -> Result<bool> {
+    pub(super) fn complete_block(&self, pool: &Pool, number: u64) -> Result<bool> {
         let volume = &*self.volume;
         let (from, changes) = {
             let state = self.inode.state.read();

@@ -19,14 +19,14 @@ use crate::{Advice, Error, Lock, OpenOptions, Result, View};
 /// The priority of blocks that the application has done with.
 pub(super) const UNWANTED: i32 = i32::MIN;
 
-pub(super) struct OpenFile {
-    pub volume: Arc<Volume>,
-    pub inode: Arc<Inode>,
+pub(crate) struct OpenFile {
+    pub(super) volume: Arc<Volume>,
+    pub(super) inode: Arc<Inode>,
     pub caller: Caller,
     share: Share,
     /// Not under `O_DIRECT`.
     pub cached: bool,
-    pub window: Window,
+    pub(super) window: Window,
     pub no_reuse: AtomicBool,
     /// The file's losses that this open need not report.
     losses_seen: AtomicU32,
@@ -36,7 +36,7 @@ pub(super) struct OpenFile {
 
 impl OpenFile {
     #[inline]
-    pub fn new(
+    pub(super) fn new(
         volume: Arc<Volume>,
         inode: Arc<Inode>,
         caller: Caller,

@@ -71,7 +71,7 @@ impl State {
 
 impl OpenFile {
     #[inline]
-    pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+    pub(super) fn read(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
         let volume = &*self.volume;
         let Some(pool) = volume.pool.as_ref().filter(|_| self.cached) else {
             return volume.read_uncached(&self.inode, buffer, offset);
@@ -191,7 +191,7 @@ impl OpenFile {
     }
 
     /// Works on an obstacle, and says whether it is worth trying the cache again.
-    pub fn clear(&self, pool: &Pool, obstacle: Obstacle, mode: Mode) -> Result<bool> {
+    pub(super) fn clear(&self, pool: &Pool, obstacle: Obstacle, mode: Mode) -> Result<bool> {
         let volume = &*self.volume;
         match obstacle {
             Obstacle::NotHeld(range) => volume.acquire(&self.inode, range, mode),
@@ -205,7 +205,7 @@ impl OpenFile {
         }
     }
 
-    pub fn await_fill(&self, fill: &Fill) -> Result<bool> {
+    pub(super) fn await_fill(&self, fill: &Fill) -> Result<bool> {
         self.volume.provider.wait_until(None, || fill.done.load(Acquire));
         match fill.failure.get() {
             // Without locked memory for the buffers, the bytes can still come inline.
@@ -217,7 +217,7 @@ impl OpenFile {
 
     /// The bytes from `offset` to the end of its block. They are copied only if they are not cached
     /// and cannot be.
-    pub fn borrow(&self, offset: u64) -> Result<View> {
+    pub(super) fn borrow(&self, offset: u64) -> Result<View> {
         let block = self.volume.block_size();
         let (number, start) = (offset / block as u64, offset as usize % block);
         let len = block - start;

@@ -134,8 +134,8 @@ impl Volume {
         offset: u64,
     ) -> Result<usize> {
         let (len, base) = (buffer.len(), NonNull::from(buffer).cast::<u8>());
-        // SAFETY: `pipeline` names only pieces of the buffer.
         let part = |it: &Bytes<usize>| {
+            // SAFETY: `pipeline` names only pieces of the buffer.
             NonNull::slice_from_raw_parts(unsafe { base.add(it.start) }, it.len())
         };
         let send = |piece: Bytes<usize>, inline| {

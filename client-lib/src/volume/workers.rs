@@ -22,7 +22,7 @@ pub(super) struct Workers {
 
 #[derive(Default)]
 struct Crew {
-    /// At most one for each recall that the server has sent, and one for a lapse.
+    /// At most one for each recall, each chain of the direct API, and a lapse.
     jobs: VecDeque<Job>,
     threads: usize,
     idle: usize,
@@ -33,7 +33,6 @@ impl Workers {
     pub fn stop(&self) {
         let mut crew = self.crew.lock();
         crew.stopped = true;
-        crew.jobs.clear();
         self.changed.notify_all();
     }
 }
@@ -41,7 +40,7 @@ impl Workers {
 impl Volume {
     pub(super) fn delegate(&self, job: impl FnOnce(&Volume) + Send + 'static) {
         let mut crew = self.workers.crew.lock();
-        let Some(volume) = self.me.upgrade().filter(|_| !crew.stopped) else { return };
+        let Some(volume) = self.me.upgrade() else { return };
         crew.jobs.push_back(Box::new(job));
         if crew.jobs.len() <= crew.idle {
             self.workers.changed.notify_one();

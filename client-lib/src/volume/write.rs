@@ -60,7 +60,7 @@ impl State {
 
 impl OpenFile {
     /// Writes at `offset`, or with none at the end, and tells where.
-    pub fn write(&self, data: &[u8], offset: Option<u64>) -> Result<Bytes<u64>> {
+    pub(super) fn write(&self, data: &[u8], offset: Option<u64>) -> Result<Bytes<u64>> {
         let volume = &*self.volume;
         let pool = volume.pool.as_ref().filter(|_| self.cached);
         let (Some(pool), Some(start)) = (pool, offset) else {
@@ -184,7 +184,7 @@ impl OpenFile {
     }
 
     /// Gives a cached block a buffer that nobody else sees, with room for `len` bytes.
-    pub fn make_writable<'a>(
+    pub(super) fn make_writable<'a>(
         &self,
         pool: &Pool,
         state: &'a mut State,
@@ -208,7 +208,7 @@ impl OpenFile {
     }
 
     /// Waits briefly for another thread's uncached change, and says whether it has ended.
-    pub fn await_change(&self) -> bool {
+    pub(super) fn await_change(&self) -> bool {
         self.volume.provider.wait_until(Some(PATIENCE), || self.inode.state.read().changing == 0)
     }
 }
