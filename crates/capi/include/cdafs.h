@@ -32,6 +32,15 @@ extern "C"
 #endif
 int cdafs_fcntl(int fd, int command, ...);
 
+// Others may read and write.
+#define CDAFS_DELEGATION_NONE 0
+
+// Nobody else can write.
+#define CDAFS_DELEGATION_READ 1
+
+// Nobody else can read or write.
+#define CDAFS_DELEGATION_WRITE 2
+
 // No other open may read.
 #define CDAFS_DENY_READ 1
 
@@ -65,8 +74,15 @@ int cdafs_fcntl(int fd, int command, ...);
 // A directory stream.
 typedef struct CDAFS_DIR CDAFS_DIR;
 
+// A completion group: a set of asynchronous requests, which run in any order.
+typedef struct cdafs_group_t cdafs_group_t;
+
 // 0 on success, or -1 with errno.
 typedef int cdafs_err_t;
+
+// Told that of `len` bytes from `start`, the client is about to keep only the delegation `kept`. A
+// `len` of 0 reaches to any end, and includes the size.
+typedef void (*cdafs_recall_t)(void *context, off_t start, off_t len, int kept);
 
 // Bytes that are borrowed from the cache. They do not change until they are released.
 typedef struct cdafs_view_t {
@@ -75,6 +91,16 @@ typedef struct cdafs_view_t {
   // The library's own.
   size_t key;
 } cdafs_view_t;
+
+// A request that has ended.
+typedef struct cdafs_completion_t {
+  // What the request was given.
+  uint64_t tag;
+  // The bytes moved, or -1. A read is short only at the end of the file.
+  ssize_t result;
+  // 0, or the errno.
+  int error;
+} cdafs_completion_t;
 
 #ifdef __cplusplus
 extern "C" {
@@ -135,6 +161,18 @@ int cdafs_use_manager(int manager);
 // Ends a manager. Threads that use it go back to the default one.
 int cdafs_free_manager(int manager);
 
+// The CDAFS_DELEGATION_ that the client holds of the whole file now, such as the one that came with
+// the open. It sends nothing, and it checks the lease: ask before each use of what you cached.
+int cdafs_delegation(int fd);
+
+// Gets the whole file delegated, and recalls it from others if need be. Gives what is held then.
+int cdafs_request_delegation(int fd, int wanted);
+
+// Has `callback` called, on a thread of the library, before a delegation of the file goes back, and
+// when the lease is lost. It may write the range back first. NULL, or closing `fd`, ends that, and
+// waits for a call that is running.
+int cdafs_on_recall(int fd, cdafs_recall_t callback, void *context);
+
 // The descriptor is the library's own: only cdafs_ calls understand it.
 int cdafs_open(const char *path, int flags, mode_t mode);
 
@@ -165,6 +203,13 @@ int cdafs_set_temppri(int fd, off_t first_block, off_t last_block, int prio);
 
 // Like its namesake, it returns the error's number and not -1.
 int cdafs_posix_fadvise(int fd, off_t offset, off_t len, int advice);
+
+// As cdafs_posix_fadvise, for the server's cache, and with -1 and errno: POSIX_FADV_WILLNEED has the
+// server prefetch.
+int cdafs_advise_server(int fd,
+                        off_t offset,
+                        off_t len,
+                        int advice);
 
 // Borrows the bytes from `offset` to the end of its block, or of the file, with no copy. The view
 // outlasts the descriptor and the connection.
@@ -226,6 +271,20 @@ int cdafs_lock(int fd, off_t start, off_t len, int flags);
 // Releases what cdafs_lock took of a range.
 int cdafs_unlock(int fd, off_t start, off_t len);
 
+// Gives `len` zeroed, page-aligned, registered bytes, or NULL. They serve requests until the
+// connection ends, and stay mapped until cdafs_free.
+void *cdafs_alloc(size_t len);
+
+// Frees what cdafs_alloc gave. It is EBUSY until the completions of its requests have been taken.
+int cdafs_free(void *start);
+
+// Registers memory that the program has. Over shm its transfers take a copy, unlike those of
+// memory from cdafs_alloc.
+int cdafs_register(void *start, size_t len);
+
+// Undoes cdafs_register. It is EBUSY until the completions of its requests have been taken.
+int cdafs_deregister(void *start);
+
 int cdafs_mkdir(const char *path, mode_t mode);
 
 int cdafs_mknod(const char *path, mode_t mode, dev_t device);
@@ -243,6 +302,49 @@ int cdafs_rename(const char *from, const char *to);
 int cdafs_unlink(const char *path);
 
 int cdafs_rmdir(const char *path);
+
+// Gives a new completion group, or NULL.
+struct cdafs_group_t *cdafs_new_group(void);
+
+// Waits for the group's requests, and frees it. It fails if one did whose completion was not taken.
+int cdafs_free_group(struct cdafs_group_t *group);
+
+// A kernel descriptor, for poll or epoll, that is readable while a completion is ready. It belongs
+// to the group: do not read or close it.
+int cdafs_group_fd(struct cdafs_group_t *group);
+
+// Starts a preadv into registered memory, past the cache and coherent with it. If this gives 0, one
+// completion follows; leave the buffers alone until then. The array may be reused at once.
+int cdafs_submit_read(struct cdafs_group_t *group,
+                      int fd,
+                      const struct iovec *iov,
+                      int iovcnt,
+                      off_t offset,
+                      uint64_t tag);
+
+// As cdafs_submit_read, for a pwritev. Once it has completed, every client sees the data.
+int cdafs_submit_write(struct cdafs_group_t *group,
+                       int fd,
+                       const struct iovec *iov,
+                       int iovcnt,
+                       off_t offset,
+                       uint64_t tag);
+
+// As cdafs_submit_read, for a chain of open, read and close: one round trip for up to 1 MiB.
+int cdafs_submit_read_file(struct cdafs_group_t *group,
+                           const char *path,
+                           const struct iovec *iov,
+                           int iovcnt,
+                           off_t offset,
+                           uint64_t tag);
+
+// Takes up to `max` completions, and gives their number. It waits for the first for `timeout_ms`:
+// 0 polls, and -1 sets no limit. With nothing in flight it gives 0 at once. A completion with an
+// error also sets cdafs_last_error.
+int cdafs_wait(struct cdafs_group_t *group,
+               struct cdafs_completion_t *completions,
+               int max,
+               int timeout_ms);
 
 ssize_t cdafs_getxattr(const char *path, const char *name, void *value, size_t size);
 

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::ffi::c_int;
+use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use libc::mode_t;
 
 use crate::boundary::{Text, invalid, number, status};
 use crate::connection::client;
+use crate::delegations::Watch;
 use crate::locks;
 use crate::process::process;
 use crate::table::CAPACITY;
@@ -23,11 +25,11 @@ pub const CDAFS_DENY_WRITE: c_int = 2;
 const FIRST: usize = 3;
 
 /// What a descriptor stands for.
-#[derive(Clone)]
 pub struct Open {
     file: Arc<File>,
     /// Where it was, if it is a directory.
     directory: Option<PathBuf>,
+    watch: Option<Watch>,
 }
 
 /// Runs `work` on the file. A close of `fd` waits for it.
@@ -41,8 +43,20 @@ pub fn file(fd: c_int) -> Result<Arc<File>> {
     entry(fd).map(|open| open.file)
 }
 
+pub fn set_watch(fd: c_int, watch: Option<Watch>) -> Result<()> {
+    // The old one is dropped after the slot's lock, which its callback may be waiting for.
+    let old = process().files.change(fd as usize, |open| mem::replace(&mut open.watch, watch));
+    old.map(drop).ok_or_else(|| not_open(fd))
+}
+
+/// What a duplicate of `fd` stands for.
 fn entry(fd: c_int) -> Result<Open> {
-    process().files.with(fd as usize, Open::clone).ok_or_else(|| not_open(fd))
+    let copy = |open: &Open| Open {
+        file: Arc::clone(&open.file),
+        directory: open.directory.clone(),
+        watch: None,
+    };
+    process().files.with(fd as usize, copy).ok_or_else(|| not_open(fd))
 }
 
 #[cold]
@@ -60,7 +74,7 @@ pub fn path_at(dirfd: c_int, path: &Path) -> Result<Cow<'_, Path>> {
     if dirfd == libc::AT_FDCWD || path.has_root() || path.as_os_str().is_empty() {
         return Ok(path.into());
     }
-    let Open { file, directory } = entry(dirfd)?;
+    let Open { file, directory, .. } = entry(dirfd)?;
     let directory = directory.ok_or(Error::from_errno(libc::ENOTDIR))?;
     let there = client()?.open_with(&directory, &OpenOptions::from_flags(libc::O_PATH, 0)?)?;
     if there.node()?.id() != file.node()?.id() {
@@ -75,7 +89,7 @@ fn open(path: &Path, options: &OpenOptions) -> Result<c_int> {
     let fd = process().files.reserve(FIRST)?;
     let file = client()?.open_with(path, options)?;
     let directory = (file.node()?.format() == libc::S_IFDIR).then(|| path.to_owned());
-    Ok(fd.fill(Open { file: Arc::new(file), directory }) as c_int)
+    Ok(fd.fill(Open { file: Arc::new(file), directory, watch: None }) as c_int)
 }
 
 #[inline]

@@ -3,7 +3,7 @@
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 
-use dafs_client::{Advice, Policy};
+use dafs_client::{Advice, Policy, Result};
 use libc::{off_t, size_t};
 
 use crate::boundary::{
@@ -94,17 +94,35 @@ pub extern "C" fn cdafs_posix_fadvise(
 ) -> c_int {
     error_number("posix_fadvise", || {
         with_file(fd, |file| {
-            let advice = match advice {
-                libc::POSIX_FADV_NORMAL => Advice::Normal,
-                libc::POSIX_FADV_SEQUENTIAL => Advice::Sequential,
-                libc::POSIX_FADV_RANDOM => Advice::Random,
-                libc::POSIX_FADV_WILLNEED => Advice::WillNeed,
-                libc::POSIX_FADV_DONTNEED => Advice::DontNeed,
-                libc::POSIX_FADV_NOREUSE => Advice::NoReuse,
-                _ => return Err(invalid(format!("{advice} is no POSIX_FADV_ advice"))),
-            };
-            file.advise(unsigned("offset", offset)?, unsigned("length", len)?, advice)
+            file.advise(unsigned("offset", offset)?, unsigned("length", len)?, known(advice)?)
         })
+    })
+}
+
+/// As cdafs_posix_fadvise, for the server's cache, and with -1 and errno: POSIX_FADV_WILLNEED has the
+/// server prefetch.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_advise_server(
+    fd: c_int,
+    offset: off_t,
+    len: off_t,
+    advice: c_int,
+) -> c_int {
+    status("advise_server", || {
+        let (offset, len) = (unsigned("offset", offset)?, unsigned("length", len)?);
+        with_file(fd, |file| file.advise_server(offset, len, known(advice)?))
+    })
+}
+
+fn known(advice: c_int) -> Result<Advice> {
+    Ok(match advice {
+        libc::POSIX_FADV_NORMAL => Advice::Normal,
+        libc::POSIX_FADV_SEQUENTIAL => Advice::Sequential,
+        libc::POSIX_FADV_RANDOM => Advice::Random,
+        libc::POSIX_FADV_WILLNEED => Advice::WillNeed,
+        libc::POSIX_FADV_DONTNEED => Advice::DontNeed,
+        libc::POSIX_FADV_NOREUSE => Advice::NoReuse,
+        _ => return Err(invalid(format!("{advice} is no POSIX_FADV_ advice"))),
     })
 }
 

@@ -6,12 +6,15 @@
 mod attributes;
 mod boundary;
 mod connection;
+mod delegations;
 mod descriptors;
 mod hints;
 mod io;
 mod listing;
 mod locks;
+mod memory;
 mod names;
 mod process;
+mod requests;
 mod table;
 mod xattrs;

@@ -66,6 +66,10 @@ impl<T> Table<T> {
         self.slot(number)?.read().as_ref().map(work)
     }
 
+    pub fn change<R>(&self, number: usize, work: impl FnOnce(&mut T) -> R) -> Option<R> {
+        self.slot(number)?.write().as_mut().map(work)
+    }
+
     /// Takes a value out if it is `wanted`, and frees its number.
     #[inline]
     pub fn remove_if(&self, number: usize, wanted: impl FnOnce(&T) -> bool) -> Option<T> {

@@ -8,7 +8,12 @@ use std::process::Command;
 use dafs_testkit::{Process, Server, Transport, built, on_every_transport, pattern};
 use program::{Linking, compile, compiler, run, source};
 
-on_every_transport!(a_forked_child_neither_hangs_nor_writes_its_parents_data, the_tour_runs);
+on_every_transport!(
+    a_forked_child_neither_hangs_nor_writes_its_parents_data,
+    the_tour_runs,
+    direct_requests_are_coherent_with_caches,
+    the_page_store_runs
+);
 
 #[test]
 fn each_call_agrees_with_its_namesake() {
@@ -84,6 +89,16 @@ fn the_tour_runs(transport: Transport) {
     tour.args([server.address(), "sample"]);
     assert!(Process::run(tour).success().contains("client 1 reads \"pong\""));
     assert!(fs::read(server.export().join("copy")).unwrap() == sample);
+}
+
+fn direct_requests_are_coherent_with_caches(transport: Transport) {
+    run(&Server::start(transport), "direct", Linking::Shared);
+}
+
+fn the_page_store_runs(transport: Transport) {
+    let server = Server::start(transport);
+    let store = compile(&server, "../../examples/page_store.c", Linking::Shared);
+    assert_eq!(Process::run(store).success(), "2048 pages read and verified, 32 at a time\n");
 }
 
 #[test]
