@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::handshake::{self, needs_key};
 use crate::waker::Deadline;
-use crate::{Connection, Endpoint, Error, Host, Key, Kind, shm, tcp};
+use crate::{Connection, Endpoint, Error, Host, Key, Kind, rdma, shm, tcp};
 
 /// The longest that `dafs://` waits for RDMA before it turns to TCP.
 const RDMA_ATTEMPT: Duration = Duration::from_secs(3);
@@ -77,9 +77,7 @@ fn over_rdma(
     reach_by: Deadline,
     end: Deadline,
 ) -> Result<Connected, Error> {
-    let connection: Arc<dyn Connection> = reach(host, reach_by, |_, _| {
-        Err(Error::new(libc::EPROTONOSUPPORT, "this build has no RDMA"))
-    })?;
+    let connection: Arc<dyn Connection> = reach(host, reach_by, rdma::connect)?.into();
     handshake::offer(&*connection, Kind::Rdma, key(credentials)?, None, end)?;
     Ok(Connected { connection, kind: Kind::Rdma })
 }

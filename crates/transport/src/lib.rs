@@ -11,6 +11,7 @@ mod error;
 mod handshake;
 mod key;
 mod listener;
+pub mod rdma;
 mod shm;
 pub mod simulation;
 mod spin;

@@ -10,7 +10,7 @@ use rustix::event::PollFlags;
 
 use crate::handshake::{self, Encrypt};
 use crate::waker::{Deadline, Waker};
-use crate::{Connection, Endpoint, Error, Host, Key, Kind, early, shm, simulation, tcp};
+use crate::{Connection, Endpoint, Error, Host, Key, Kind, early, rdma, shm, simulation, tcp};
 
 /// Listens on one endpoint. One thread accepts; any thread may close.
 pub struct Listener {
@@ -22,6 +22,7 @@ pub struct Listener {
 
 enum Socket {
     Simulated(Box<dyn simulation::Port>),
+    Rdma(rdma::Listener),
     Shm(shm::Listener),
     Tcp(tcp::Listener),
 }
@@ -31,6 +32,7 @@ pub struct Incoming(Stranger);
 
 enum Stranger {
     Simulated(Arc<dyn Connection>),
+    Rdma(Arc<dyn Connection>, SocketAddr),
     Shm(shm::Caller),
     Tcp(Arc<tcp::Tcp>, SocketAddr),
 }
@@ -91,8 +93,10 @@ impl Listener {
                 (Socket::Tcp(listener), Endpoint::Tcp(Host { port, ..host.clone() }))
             }
             Endpoint::Shm(path) => (Socket::Shm(shm::Listener::bind(path)?), endpoint.clone()),
-            Endpoint::Rdma(_) => {
-                return Err(Error::new(libc::EPROTONOSUPPORT, "this build has no RDMA"));
+            Endpoint::Rdma(host) => {
+                let listener = rdma::Listener::bind_first(&host.resolve()?)?;
+                let port = listener.local_addr().port();
+                (Socket::Rdma(listener), Endpoint::Rdma(Host { port, ..host.clone() }))
             }
         };
         Ok(Self { socket, endpoint, closed: AtomicBool::new(false), waker: Waker::new()? })
@@ -109,6 +113,9 @@ impl Listener {
         while !self.closed.load(SeqCst) {
             let stranger = match &self.socket {
                 Socket::Simulated(port) => port.accept().map(Stranger::Simulated),
+                Socket::Rdma(listener) => listener
+                    .accept_after(|fd| self.sleep(fd))?
+                    .map(|(link, from)| Stranger::Rdma(link.into(), from)),
                 Socket::Shm(listener) => {
                     self.sleep(listener.fd());
                     listener.accept()?.map(Stranger::Shm)
@@ -147,6 +154,7 @@ impl Incoming {
             Stranger::Shm(shm::Caller { peer: Peer::Local { uid, pid, .. }, .. }) => {
                 format!("shm, pid {pid}, uid {uid}")
             }
+            Stranger::Rdma(_, from) => format!("rdma://{from}"),
             Stranger::Shm(_) => "shm".to_owned(),
             Stranger::Tcp(_, from) => format!("tcp://{from}"),
         }
@@ -165,6 +173,7 @@ impl Incoming {
             Stranger::Simulated(connection) => {
                 Ok(Accepted { connection, kind: Kind::Tcp, peer: Peer::Key(0) })
             }
+            Stranger::Rdma(link, _) => by_key(link, Kind::Rdma, None),
             Stranger::Shm(caller) => {
                 let (shm, peer) = caller.answer(deadline)?;
                 Ok(Accepted { connection: Arc::new(shm), kind: Kind::Shm, peer })

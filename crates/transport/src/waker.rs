@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use dafs_os::descriptor::kept;
 use rustix::event::{self, EventfdFlags, PollFd, PollFlags, Timespec};
+use smallvec::SmallVec;
 
 use crate::Error;
 
@@ -39,17 +40,27 @@ impl Waker {
 
     /// Sleeps for at most `limit`, and tells whether `fd` is ready.
     pub(crate) fn sleep(&self, fd: BorrowedFd<'_>, events: PollFlags, limit: Duration) -> bool {
+        self.sleep_on([fd], events, limit).0[0]
+    }
+
+    /// As `sleep`, on up to three descriptors. It also tells whether it used up a `wake`.
+    pub(crate) fn sleep_on<const N: usize>(
+        &self,
+        on: [BorrowedFd<'_>; N],
+        events: PollFlags,
+        limit: Duration,
+    ) -> ([bool; N], bool) {
         self.asleep.store(true, SeqCst);
         let limit = if self.woken.load(SeqCst) { Duration::ZERO } else { limit };
-        let mut fds = [PollFd::new(&fd, events), PollFd::new(&self.event, PollFlags::IN)];
+        let mut fds: SmallVec<[_; 4]> = on.iter().map(|fd| PollFd::new(fd, events)).collect();
+        fds.push(PollFd::new(&self.event, PollFlags::IN));
         // A signal ends the sleep early, which callers allow for.
         let _ = event::poll(&mut fds, Some(&timespec(limit)));
         self.asleep.store(false, SeqCst);
-        if !fds[1].revents().is_empty() {
+        if !fds[N].revents().is_empty() {
             let _ = rustix::io::read(&self.event, &mut [0; 8]);
         }
-        self.take();
-        !fds[0].revents().is_empty()
+        (std::array::from_fn(|index| !fds[index].revents().is_empty()), self.take())
     }
 }
 

@@ -5,4 +5,5 @@ mod conformance;
 mod keys;
 mod listening;
 mod pair;
+mod rdma;
 mod strangers;
