@@ -1,5 +1,6 @@
 //! The `dafs` command. Internal: its interface is the command line, described in `docs/cli.md`.
 
+mod doctor;
 mod files;
 mod keygen;
 mod manual;
@@ -37,6 +38,8 @@ enum Command {
         /// Where to put them
         directory: PathBuf,
     },
+    /// Check that this host can use RDMA, and say how to mend it
+    Doctor,
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
@@ -46,6 +49,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Keygen => keygen::run(),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { directory } => manual::pages(Cli::command(), &directory),
+        Command::Doctor => doctor::run(),
     }
 }
 
