@@ -4,12 +4,15 @@
 //! cache and the provider. No thread waits or submits a request while it holds one of them, and a
 //! second inode's state is only ever tried.
 
+mod absorb;
 mod attributes;
 mod blocks;
 mod direct;
+mod dirty;
 mod fetch;
 mod flush;
 mod handle;
+mod hold;
 mod inode;
 mod janitor;
 mod layer;
@@ -20,8 +23,10 @@ mod namespace;
 mod open;
 mod ranges;
 mod read;
+mod readahead;
 mod recall;
 mod recovery;
+mod sync;
 mod table;
 mod uncached;
 mod workers;
@@ -67,7 +72,7 @@ pub(crate) struct Volume {
     table: Mutex<Table>,
     /// Names that were cached since the last sweep and lead nowhere.
     negatives: AtomicUsize,
-    dirty: flush::Dirty,
+    dirty: dirty::Dirty,
     janitor: janitor::Bell,
     recalls: recall::Recalls,
     workers: workers::Workers,
@@ -155,7 +160,7 @@ impl Volume {
             options: options.clone(),
             provider: Provider::new(me.clone(), options.timeout, Arc::clone(&counters)),
             counters,
-            dirty: flush::Dirty::new(pool.as_ref().map_or(0, |pool| pool.size), options.block),
+            dirty: dirty::Dirty::new(pool.as_ref().map_or(0, |pool| pool.size), options.block),
             pool,
             sharing,
             bounces: Mutex::default(),

@@ -109,6 +109,10 @@ impl Dialer {
                 // A server that has stalled must not use up the time in which another can be asked.
                 let lease = Duration::from_millis(dialed.welcome.lease.into());
                 self.learn(endpoint);
+                let standbys = dialed.welcome.standbys.iter().filter_map(|url| url.parse().ok());
+                for standby in standbys.flat_map(|address: Address| address.endpoints) {
+                    like(endpoint, &standby).inspect(|standby| self.learn(standby));
+                }
                 if self.known.len() > 1 {
                     self.limit = self.limit.min((lease / 2).max(Duration::from_secs(1)));
                 }
@@ -124,26 +128,13 @@ impl Dialer {
             );
             return Err(Error::new(libc::ELOOP, why));
         }
-        let scheme = std::mem::discriminant(endpoint);
-        let suits = |to: &Endpoint| match (endpoint, to) {
-            (Endpoint::Rdma(_) | Endpoint::Tcp(_), Endpoint::Any(_)) => true,
-            (Endpoint::Rdma(_) | Endpoint::Tcp(_), _) => std::mem::discriminant(to) == scheme,
-            (_, Endpoint::Shm(_)) => false,
-            _ => true,
-        };
         let why = format!("the volume's owner has no address like {endpoint}, only {referral:?}");
         let mut failure = Error::new(libc::EHOSTUNREACH, why);
         for address in referral.iter().filter_map(|url| url.parse::<Address>().ok()) {
             if let (true, Some(volume)) = (self.hello.volume.is_empty(), &address.volume) {
                 self.hello.volume.clone_from(volume);
             }
-            for to in address.endpoints.iter().filter(|to| suits(to)) {
-                // What the user asked for by name is never traded for another transport.
-                let to = match (endpoint, to.clone()) {
-                    (Endpoint::Rdma(_), Endpoint::Any(host)) => Endpoint::Rdma(host),
-                    (Endpoint::Tcp(_), Endpoint::Any(host)) => Endpoint::Tcp(host),
-                    (_, to) => to,
-                };
+            for to in address.endpoints.iter().filter_map(|to| like(endpoint, to)) {
                 failure = match self.follow(&to, depth + 1) {
                     Ok(dialed) => return Ok(dialed),
                     Err(error) if error.errno() == libc::ELOOP => return Err(error),
@@ -198,6 +189,18 @@ impl Dialer {
             }
             _ => Err(alive.err().unwrap_or_else(confused)),
         }
+    }
+}
+
+/// `other`, if a client that came by way of `first` may use it. A transport that the user asked for
+/// by name is never traded for another, and a socket may be on another host.
+fn like(first: &Endpoint, other: &Endpoint) -> Option<Endpoint> {
+    use Endpoint::{Any, Rdma, Shm, Tcp};
+    match (first, other.clone()) {
+        (Rdma(_), Rdma(host) | Any(host)) => Some(Rdma(host)),
+        (Tcp(_), Tcp(host) | Any(host)) => Some(Tcp(host)),
+        (Rdma(_) | Tcp(_), _) | (Any(_), Shm(_)) => None,
+        (_, other) => Some(other),
     }
 }
 

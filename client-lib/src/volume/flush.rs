@@ -1,8 +1,7 @@
 //! Writing delayed data back. A block stays dirty until the server has committed it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use dafs_cache::Buffer;
@@ -21,69 +20,6 @@ use crate::{Error, Result};
 
 /// A write-back up to this size goes inline.
 const INLINE: usize = 2 << 10;
-/// Files that a flush of everything works on at once.
-const FILES_AT_ONCE: usize = 64;
-
-/// The files with delayed writes, and the thresholds of the thesis in bytes.
-pub(super) struct Dirty {
-    files: Mutex<BTreeMap<(Duration, u64), Arc<Inode>>>,
-    /// Writers wait above this.
-    pub high: usize,
-    /// The flusher starts above this.
-    pub start: usize,
-    /// The flusher stops below this.
-    pub low: usize,
-    /// Bytes that are being written back.
-    pub travelling: AtomicUsize,
-    /// Rounds of write-back that have ended, and those among them that failed.
-    pub rounds: AtomicU64,
-    pub failures: AtomicU64,
-}
-
-impl Dirty {
-    pub fn new(cache: usize, block: usize) -> Self {
-        let high = (cache / 4 + 20 * block).min(cache - cache / 4);
-        let (files, travelling, rounds, failures) = Default::default();
-        Self { files, high, start: high / 4 * 3, low: high / 2, travelling, rounds, failures }
-    }
-
-    pub fn note(&self, inode: &Arc<Inode>, state: &mut State) {
-        if state.dirty_since.is_none() {
-            self.list(inode, state, clock::coarse());
-        }
-    }
-
-    fn list(&self, inode: &Arc<Inode>, state: &mut State, since: Duration) {
-        let mut files = self.files.lock();
-        if let Some(before) = state.dirty_since.replace(since) {
-            files.remove(&(before, inode.file));
-        }
-        files.insert((since, inode.file), Arc::clone(inode));
-    }
-
-    /// Takes the file off the list if it is clean.
-    pub fn settle(&self, inode: &Inode, state: &mut State) {
-        if let (false, Some(since)) = (state.is_dirty(), state.dirty_since) {
-            (state.dirty_since, state.written) = (None, None);
-            if state.rare().stuck.is_some() {
-                state.rare_mut().stuck = None;
-            }
-            // Dropped after the list is unlocked.
-            let _listed = self.files.lock().remove(&(since, inode.file));
-        }
-    }
-
-    pub fn any(&self) -> bool {
-        !self.files.lock().is_empty()
-    }
-
-    /// Up to `most` of the files that have been dirty since `before`, oldest first.
-    pub fn oldest(&self, before: Duration, most: usize) -> Vec<Arc<Inode>> {
-        let files = self.files.lock();
-        files.range(..=(before, u64::MAX)).take(most).map(|(_, inode)| Arc::clone(inode)).collect()
-    }
-}
-
 #[derive(Clone, Copy)]
 pub(super) enum Why {
     /// The cache needs about this many bytes.
@@ -97,10 +33,11 @@ pub(super) enum Why {
 
 /// One write-back of one file. A file has at most one at a time.
 pub(super) struct Round {
-    inode: Arc<Inode>,
+    pub inode: Arc<Inode>,
     mtime: Option<Time>,
     bytes: usize,
-    is_whole: bool,
+    /// Whether it took all that was dirty.
+    pub is_whole: bool,
     began: Duration,
     epoch: u64,
     class: Class,
@@ -115,6 +52,12 @@ struct Progress {
     failure: Option<Failure>,
     /// Whether it has committed; false if it must be done again.
     result: Option<Result<bool>>,
+}
+
+impl Round {
+    pub fn result(&self) -> Option<Result<bool>> {
+        self.progress.lock().result.clone()
+    }
 }
 
 impl Volume {
@@ -290,6 +233,7 @@ impl Volume {
                 self.announce_lapse();
                 Ok(false)
             }
+            (None, Some(failure)) if failure.code == Failure::WOULD_WAIT => Ok(false),
             (None, Some(failure)) if failure.code == libc::ESTALE => {
                 // The file was removed, and nobody had it open.
                 let is_open = inode.opens.lock().any();
@@ -354,90 +298,5 @@ impl Volume {
             state.attr.mtime = state.attr.mtime.max(mtime);
         }
         self.counters.add(Count::BlocksWritten, blocks.len() as u64);
-    }
-
-    /// Runs one round, after any that is under way, and says whether it did all that was dirty.
-    pub(super) fn flush_once(&self, inode: &Arc<Inode>, why: Why) -> Result<bool> {
-        let Some(round) = self.start_flush(inode, why) else {
-            self.provider.wait_until(None, || !inode.state.read().flushing);
-            return Ok(!matches!(why, Why::Sync) && !inode.state.read().is_dirty());
-        };
-        self.await_round(&round)
-    }
-
-    fn await_round(&self, round: &Round) -> Result<bool> {
-        let mut result = None;
-        self.provider.wait_until(None, || {
-            result = round.progress.lock().result.clone();
-            result.is_some()
-        });
-        let is_done = result.unwrap_or(Ok(false))? && round.is_whole;
-        if !is_done {
-            // Orphans wait until the file's recalls are answered.
-            let is_free = || round.inode.state.read().rare().recalls.is_empty();
-            self.provider.wait_until(Some(Duration::from_millis(10)), is_free);
-        }
-        Ok(is_done)
-    }
-
-    /// Commits the writes that were made before the call.
-    #[inline]
-    pub(super) fn flush_file(&self, inode: &Arc<Inode>) -> Result<()> {
-        while inode.state.read().is_dirty() && !self.flush_once(inode, Why::Age)? {}
-        Ok(())
-    }
-
-    pub(super) fn sync_file(&self, inode: &Arc<Inode>) -> Result<()> {
-        while !self.flush_once(inode, Why::Sync)? {}
-        Ok(())
-    }
-
-    /// As `flush_file`. If the disk is full, cutting a file short must still work.
-    pub(super) fn flush_for_truncation(&self, inode: &Arc<Inode>, size: u64) -> Result<()> {
-        match (self.flush_file(inode), &self.pool) {
-            (Err(error), Some(pool)) if matches!(error.errno(), libc::ENOSPC | libc::EDQUOT) => {
-                let mut state = inode.state.write();
-                let block = self.block_size() as u64;
-                state.blocks.discard(&pool.cache, size.div_ceil(block)..u64::MAX, |_, _| true);
-                self.dirty.settle(inode, &mut state);
-                drop(state);
-                self.flush_file(inode)
-            }
-            (result, _) => result,
-        }
-    }
-
-    /// Flushes every file, and gives the first failure or loss that nobody has been told of.
-    pub(super) fn flush_all(&self) -> Result<()> {
-        let mut result = Ok(());
-        let files = self.dirty.oldest(Duration::MAX, usize::MAX);
-        for files in files.chunks(FILES_AT_ONCE) {
-            let rounds: Vec<_> = files.iter().map(|it| self.start_flush(it, Why::Age)).collect();
-            for (inode, round) in files.iter().zip(rounds) {
-                let is_done = round.map_or(Ok(false), |round| self.await_round(&round));
-                let flushed =
-                    is_done.and_then(|it| if it { Ok(()) } else { self.flush_file(inode) });
-                // Each further file would wait as long.
-                if flushed.as_ref().is_err_and(|error| error.errno() == libc::ETIMEDOUT) {
-                    return flushed.map_err(|error| self.not_written(inode, &error));
-                }
-                result = result.and(flushed.map_err(|error| self.not_written(inode, &error)));
-            }
-        }
-        let inodes = self.table.lock().all();
-        let troubled = inodes.into_iter().chain(self.recovery.lock().take_lost());
-        for inode in troubled.filter(|inode| inode.troubled.load(SeqCst)) {
-            let mut state = inode.state.write();
-            if let Some(loss) = state.unreported_loss().cloned() {
-                state.rare_mut().loss_reported = true;
-                result = result.and(Err(loss));
-            }
-        }
-        result
-    }
-
-    fn not_written(&self, inode: &Inode, error: &Error) -> Error {
-        let name = inode.state.read().name();
-        Error::new(error.errno(), format!("cannot write back \"{name}\": {error}"))
     }
 }

@@ -8,9 +8,9 @@ use dafs_proto::{Changes, Op, Range};
 
 use super::Volume;
 use super::blocks::numbers_of;
-use super::fetch::Window;
 use super::inode::Inode;
 use super::open::Share;
+use super::readahead::Window;
 use crate::error::fail;
 use crate::layer::{Caller, Handle, Hold};
 use crate::provider::Request;

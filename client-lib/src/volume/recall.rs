@@ -9,20 +9,17 @@ use std::time::Duration;
 
 use dafs_os::clock;
 use dafs_os::sync::Mutex;
-use dafs_proto::{Mode, NodeId, Notice, Object, Op, Opens, Range, Recall};
+use dafs_proto::{Mode, NodeId, Notice, Object, Opens, Range, Recall};
 
 use super::Volume;
 use super::blocks::numbers_of;
 use super::flush::Why;
 use super::inode::{Inode, State};
-use crate::Result;
 use crate::counters::Count;
-use crate::layer::{Hold, Recalled, Watcher};
-use crate::provider::Request;
+use crate::layer::{Recalled, Watcher};
 
 /// Between tries of a write-back that fails, until the server revokes the delegation.
 const RETRY: Duration = Duration::from_millis(200);
-const RECHECK: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub(super) struct Recalls {
@@ -42,7 +39,7 @@ pub(super) struct Pending {
     /// While the range is in use: the limit on trust.
     cap: Option<Duration>,
     /// Watchers are being told, and may take holds.
-    announcing: bool,
+    pub announcing: bool,
     /// What was held exclusively when it went out of use, unless that is revoked.
     sheltered: super::ranges::Ranges,
 }
@@ -276,65 +273,8 @@ impl Volume {
         let (size, mtime) = (size.map(|it| it.size), state.as_ref().and_then(|it| it.written));
         self.provider.notify(Notice::Attrs { id, size, mtime });
     }
-
-    pub(super) fn hold(&self, inode: &Arc<Inode>, range: Range, exclusive: bool) -> Result<Hold> {
-        let mode = if exclusive { Mode::Exclusive } else { Mode::Shared };
-        let range = range.widened_to(self.block_size() as u64);
-        loop {
-            self.trust()?;
-            let mut state = inode.state.write();
-            let rare = state.rare();
-            let is_announcing = rare.recalls.iter().any(|pending| pending.announcing);
-            let is_calm = rare.recalls.is_empty();
-            if (is_calm || is_announcing) && state.held.covers(range, mode) {
-                return Ok(self.pin(inode, &mut state));
-            }
-            drop(state);
-            if !is_calm {
-                let is_open = || {
-                    let state = inode.state.read();
-                    let recalls = &state.rare().recalls;
-                    recalls.is_empty() || (!is_announcing && recalls.iter().any(|it| it.announcing))
-                };
-                self.provider.wait_until(Some(RECHECK), is_open);
-                continue;
-            }
-            let op = Op::Acquire { node: inode.id, range, mode, insist: true };
-            let inode = Arc::clone(inode);
-            // Pinned in order of arrival, or a recall could always come first.
-            let held = self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
-                let told = volume.state_in(&mut answer)?;
-                let mut state = inode.state.write();
-                volume.absorb(&inode, &mut state, &told, answer.replayed);
-                Ok(state.held.covers(range, mode).then(|| volume.pin(&inode, &mut state)))
-            })?;
-            if let Some(hold) = held {
-                return Ok(hold);
-            }
-        }
-    }
-
-    fn pin(&self, inode: &Arc<Inode>, state: &mut State) -> Hold {
-        state.rare_mut().pins += 1;
-        let hold = Hold::new(state.changes, Pinned(self.me.clone(), Arc::clone(inode)));
-        hold.with_len(state.size)
-    }
 }
 
 fn strip(state: &mut State, range: Range, downgrade: bool) {
     if downgrade { state.held.downgrade(range) } else { state.held.remove(range) }
-}
-
-struct Pinned(Weak<Volume>, Arc<Inode>);
-
-impl Drop for Pinned {
-    fn drop(&mut self) {
-        let mut state = self.1.state.write();
-        state.rare_mut().pins -= 1;
-        let is_awaited = state.rare().pins == 0 && !state.rare().recalls.is_empty();
-        drop(state);
-        if let Some(volume) = self.0.upgrade().filter(|_| is_awaited) {
-            volume.provider.signal();
-        }
-    }
 }

@@ -1,0 +1,125 @@
+//! What becomes of requests when the connection breaks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dafs_proto::limits::SLOTS;
+use dafs_proto::{Continuity, Op};
+
+use super::{Finished, Flight, Phase, Quarantined, Slots};
+use crate::Error;
+use crate::counters::Counters;
+use crate::provider::{Answer, Class};
+
+impl<E> Slots<E> {
+    /// Ends the connection. Requests wait for the next one, except those of a recovery.
+    pub fn break_link(&mut self, why: Error) -> Finished<E> {
+        if let Some(link) = self.link.take() {
+            link.connection.close();
+            self.undrained.push(Arc::clone(&link.connection));
+        }
+        self.flights.iter_mut().flatten().for_each(|flight| flight.pins.clear());
+        self.elastic.iter().for_each(|region| region.unpin());
+        (self.earned, self.renewing) = (Duration::ZERO, false);
+        if !matches!(self.phase, Phase::Ended) {
+            self.phase = Phase::Down(why.clone());
+        }
+        self.abandon(|_, flight| (flight.request.class == Class::Recovery).then(|| why.clone()))
+    }
+
+    /// Fails the requests that have waited long enough for a connection.
+    pub fn expire(&mut self, timeout: Duration) -> Finished<E> {
+        self.abandon(|slots, flight| slots.reason_to_give_up(flight.submitted, timeout))
+    }
+
+    /// Fails the requests that a server which has lost its reply cache may have run.
+    pub fn abandon_unrepeatable(&mut self, continuity: Continuity) -> Finished<E> {
+        // Nobody else has run since the crash, so setting the same bytes again is harmless.
+        let in_place = |op: &Op| {
+            matches!(op, Op::Write { .. } | Op::SetAttr { .. } | Op::Allocate { .. })
+                && continuity == Continuity::Grace
+        };
+        self.abandon(|_, flight| {
+            let safe = flight.request.ops.iter().all(|op| op.is_repeatable() || in_place(op));
+            let why = "the server restarted, and the call may or may not have taken effect: check";
+            (flight.sent.is_some() && !safe).then(|| Error::new(libc::EIO, why))
+        })
+    }
+
+    /// The server has said that it ran none of the requests that it has not answered.
+    pub fn unsend(&mut self) {
+        // Until they are sent again, the requests in the slots are an earlier connection's.
+        if matches!(self.phase, Phase::Up) {
+            self.flights.iter_mut().flatten().for_each(|flight| flight.sent = None);
+        }
+    }
+
+    fn abandon(&mut self, reason: impl Fn(&Self, &Flight<E>) -> Option<Error>) -> Finished<E> {
+        self.release_drained();
+        let exposed = |flight: &Flight<E>| flight.sent.is_some() && !self.undrained.is_empty();
+        let verdict = |flight: &Flight<E>| {
+            reason(self, flight).filter(|_| !(flight.request.lent && exposed(flight)))
+        };
+        let flying: Vec<_> = self.flights.iter().map(|slot| verdict(slot.as_ref()?)).collect();
+        let waiting: Vec<_> = self.backlog.iter().flatten().map(verdict).collect();
+        let mut ended = Vec::new();
+        for (slot, error) in self.flights.iter_mut().zip(flying) {
+            if let Some((error, flight)) = error.and_then(|error| Some((error, slot.take()?))) {
+                self.busy[flight.request.class as usize] -= 1;
+                ended.push((flight, error));
+            }
+        }
+        let mut waiting = waiting.into_iter();
+        for queue in &mut self.backlog {
+            for (flight, error) in std::mem::take(queue).into_iter().zip(&mut waiting) {
+                match error {
+                    Some(error) => ended.push((flight, error)),
+                    None => queue.push_back(flight),
+                }
+            }
+        }
+        let finish = |(Flight { request, done, sent, .. }, error): (Flight<E>, Error)| {
+            let uncertain = sent.is_some() && !request.ops.iter().all(Op::is_repeatable);
+            if sent.is_some() && !self.undrained.is_empty() {
+                self.quarantine.0.extend(request.buffers);
+                self.quarantine.1.extend(request.regions);
+            }
+            (done, Answer::failed(&error, uncertain))
+        };
+        ended.into_iter().map(finish).collect()
+    }
+
+    pub fn release_drained(&mut self) {
+        self.undrained.retain(|connection| !connection.is_drained());
+        if self.undrained.is_empty() {
+            self.quarantine = Quarantined::default();
+        }
+    }
+
+    /// Sends again, in their old order, the requests that an earlier connection left unanswered.
+    pub fn resend(&mut self, counters: &Arc<Counters>) -> Finished<E> {
+        let mut order: Vec<_> = (0..SLOTS).collect();
+        order.sort_by_key(|&slot| self.flights[slot].as_ref().map(|flight| flight.sequence));
+        let mut finished = Vec::new();
+        for slot in order {
+            let Some(mut flight) = self.flights[slot].take() else { continue };
+            let ran = flight.sent.is_some() && !flight.request.ops.iter().all(Op::is_repeatable);
+            match self.send(slot, &mut flight, counters) {
+                Ok(()) => self.flights[slot] = Some(flight),
+                Err(error) => {
+                    self.busy[flight.request.class as usize] -= 1;
+                    finished.push((flight.done, Answer::failed(&error, ran)));
+                }
+            }
+        }
+        finished
+    }
+}
+
+impl<E> Drop for Slots<E> {
+    fn drop(&mut self) {
+        self.release_drained();
+        // A stopped server may wake and write there, so it is never used again.
+        std::mem::forget(std::mem::take(&mut self.quarantine));
+    }
+}

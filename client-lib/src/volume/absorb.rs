@@ -1,0 +1,212 @@
+//! Taking in what the server tells of a node, and dropping what that outdates.
+
+use std::sync::Arc;
+
+use dafs_proto::{Attr, Entry, Mode, Outcome, Range};
+
+use super::Volume;
+use super::blocks::numbers_of;
+use super::inode::{Inode, State};
+use super::ranges::Ranges;
+use crate::counters::Count;
+use crate::provider::{Answer, confused};
+use crate::{Error, Result};
+
+pub(super) const SET_ID: u32 = libc::S_ISUID | libc::S_ISGID;
+const EVERY_BLOCK: std::ops::Range<u64> = 0..u64::MAX;
+
+/// Keeps the cache of a node out of use while this client changes it through the server.
+pub(super) struct Changing<'a>(&'a Volume, &'a Inode);
+
+impl Drop for Changing<'_> {
+    fn drop(&mut self) {
+        self.0.end_change(self.1);
+    }
+}
+
+impl Volume {
+    pub(super) fn changing<'a>(&'a self, inode: &'a Inode) -> Changing<'a> {
+        inode.state.write().changing += 1;
+        Changing(self, inode)
+    }
+
+    pub(super) fn end_change(&self, inode: &Inode) {
+        let mut state = inode.state.write();
+        state.changing -= 1;
+        // Only writers wait for it, and they have left their mark.
+        let is_awaited = state.changing == 0 && state.shy == super::write::WAITING;
+        if is_awaited {
+            state.shy = 0;
+            drop(state);
+            self.provider.signal();
+        }
+    }
+
+    /// Makes an entry a node of the table.
+    pub(super) fn enter(
+        &self,
+        entry: &Entry,
+        place: Option<(&Arc<Inode>, &[u8])>,
+        replayed: bool,
+    ) -> Arc<Inode> {
+        let (inode, _) = self.table.lock().intern(entry);
+        let mut state = inode.state.write();
+        state.serial = state.serial.max(entry.serial);
+        self.absorb(&inode, &mut state, &entry.state, replayed);
+        let moved = place.filter(|(dir, name)| {
+            !state.place.as_ref().is_some_and(|old| Arc::ptr_eq(&old.0, dir) && *old.1 == **name)
+        });
+        if let Some((dir, name)) = moved {
+            state.place = Some((Arc::clone(dir), name.into()));
+        }
+        drop(state);
+        inode
+    }
+
+    /// Takes in a node's state. What is held already is known better than the server can tell,
+    /// since an answer that claims nothing may be overtaken.
+    pub(super) fn absorb(
+        &self,
+        inode: &Inode,
+        state: &mut State,
+        told: &dafs_proto::State,
+        replayed: bool,
+    ) {
+        if replayed {
+            return;
+        }
+        if told.version != state.version {
+            state.version = told.version;
+            self.outdate(inode, state, told);
+        }
+        let (old, mut new) = (state.attr, told.attr);
+        if state.attrs_held && !told.attrs_granted {
+            new = Attr { mode: old.mode, uid: old.uid, gid: old.gid, ..new };
+            new.links = if inode.format == libc::S_IFDIR { new.links } else { old.links };
+        } else {
+            state.rights = told.rights;
+        }
+        if new.ctime < old.ctime && state.held.covers(Range::ALL, Mode::Shared) {
+            new = Attr { mtime: old.mtime, ctime: old.ctime, blocks: old.blocks, ..new };
+        }
+        state.attr = new;
+        if state.held.tail().is_none() || inode.format != libc::S_IFREG {
+            state.stored = new.size.max(state.held.least_size());
+            state.size = state.stored.max(state.blocks.dirty_end(self.block_size() as u64));
+        }
+        state.attrs_held |= told.attrs_granted;
+        for grant in &told.granted {
+            state.held.add(*grant);
+        }
+    }
+
+    /// Another client has changed the node: drops what no delegation has covered all along.
+    pub(super) fn outdate(&self, inode: &Inode, state: &mut State, told: &dafs_proto::State) {
+        // A range that is being returned can be granted only if it was revoked meanwhile.
+        for grant in told.granted.iter().filter(|grant| grant.mode == Mode::Exclusive) {
+            if !state.rare().recalls.is_empty() && !state.held.covers(grant.range, grant.mode) {
+                state.rare_mut().recalls.iter_mut().for_each(|it| it.revoke_within(grant.range));
+            }
+        }
+        let size = self.block_size() as u64;
+        let bytes = |number: u64| Range::at(number * size, size);
+        let mut blocks = std::mem::take(&mut state.blocks);
+        let lost = self.pool.as_ref().map_or(0, |pool| {
+            blocks.discard(&pool.cache, EVERY_BLOCK, |number, dirty| match dirty {
+                true => !state.may_write_back(bytes(number)),
+                false => !state.held.covers(bytes(number), Mode::Shared),
+            })
+        });
+        state.blocks = blocks;
+        if let (Some(names), false) =
+            (&mut state.names, state.held.covers(Range::ALL, Mode::Shared))
+        {
+            **names = Default::default();
+        }
+        state.changes += 1;
+        self.lose(inode, state, lost, "it was changed after this client had lost its delegation");
+    }
+
+    /// Reports that `blocks` dirty blocks were dropped.
+    pub(super) fn lose(&self, inode: &Inode, state: &mut State, blocks: u64, why: &str) {
+        if blocks == 0 {
+            return;
+        }
+        let name = state.name();
+        let text = format!("delayed writes to \"{name}\" are lost: {why}; write the data again");
+        tracing::error!("{text}");
+        self.counters.add(Count::WritesLost, blocks);
+        inode.report_loss(state, Error::new(libc::EIO, text));
+        self.dirty.settle(inode, state);
+    }
+
+    /// Drops the clean blocks and the fills in `bytes`.
+    pub(super) fn drop_clean(&self, state: &mut State, bytes: Range) {
+        if let (Some(pool), false) = (&self.pool, state.blocks.is_empty()) {
+            state
+                .blocks
+                .discard(&pool.cache, numbers_of(bytes, self.block_size()), |_, dirty| !dirty);
+        }
+    }
+
+    /// Drops all that is cached and held of a node, and counts the dirty blocks among it.
+    pub(super) fn strip_bare(&self, inode: &Inode, state: &mut State) -> u64 {
+        (state.held, state.attrs_held) = (Ranges::default(), false);
+        state.names.iter_mut().for_each(|names| **names = Default::default());
+        state.changes += 1;
+        let cache = self.pool.as_ref().map(|pool| &pool.cache);
+        let lost = cache.map_or(0, |cache| state.blocks.discard(cache, EVERY_BLOCK, |_, _| true));
+        self.dirty.settle(inode, state);
+        lost
+    }
+
+    /// Takes in the outcome of this client's own change of `bytes`, which may be none.
+    pub(super) fn absorb_change(
+        &self,
+        inode: &Inode,
+        told: &dafs_proto::State,
+        bytes: Range,
+        replayed: bool,
+    ) {
+        let mut state = inode.state.write();
+        self.drop_clean(&mut state, bytes);
+        self.absorb(inode, &mut state, told, replayed);
+        state.attr.mode &= told.attr.mode | !SET_ID;
+        if bytes.is_empty() {
+            return;
+        }
+        state.unsynced = true;
+        if replayed {
+            state.attr = Attr { ctime: state.attr.ctime, ..told.attr };
+        }
+        let size = told.attr.size;
+        if !bytes.is_tail() {
+            (state.size, state.stored) = (state.size.max(size), state.stored.max(size));
+            return;
+        }
+        // A range with an end must lie within the file.
+        if state.held.least_size() > size || size < state.size {
+            let cut = Range::from(size).widened_to(self.block_size() as u64);
+            if !state.held.covers(cut, Mode::Shared) {
+                state.held.remove(cut);
+            }
+        }
+        (state.size, state.stored) = (size, size);
+    }
+
+    /// The state in an answer whose one outcome that is.
+    pub(super) fn state_in(&self, answer: &mut Answer) -> Result<dafs_proto::State> {
+        match self.outcome_of(answer)? {
+            Outcome::State(state) => Ok(state),
+            _ => Err(confused()),
+        }
+    }
+
+    /// The next outcome of an answer to a request that may change something.
+    pub(super) fn outcome_of(&self, answer: &mut Answer) -> Result<Outcome> {
+        if answer.uncertain {
+            self.recovery.lock().in_doubt = true;
+        }
+        answer.take()
+    }
+}
