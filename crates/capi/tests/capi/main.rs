@@ -122,8 +122,9 @@ fn the_library_has_a_soname_and_exports_just_what_the_header_declares() {
     let symbols = inspect("nm", &["-D", "--defined-only", "--format=just-symbols"]);
     let header = fs::read_to_string(source("include/cdafs.h")).unwrap();
     let before_parentheses = header.split('(').filter_map(|text| text.rsplit([' ', '*']).next());
-    let mut declared: Vec<_> =
-        before_parentheses.filter(|name| name.starts_with("cdafs_")).collect();
+    let mut declared: Vec<_> = before_parentheses
+        .filter(|name| name.starts_with("cdafs_") && !name.ends_with(')'))
+        .collect();
     let mut exported: Vec<_> = symbols.lines().collect();
     declared.sort_unstable();
     exported.sort_unstable();
