@@ -110,7 +110,7 @@ impl<E: Events> Provider<E> {
     fn resume(&self) {
         let mut slots = self.slots.lock();
         if matches!(slots.phase, Phase::Recovering) {
-            slots.phase = Phase::Up;
+            (slots.phase, slots.last_served) = (Phase::Up, slots.last_heard);
             slots.renew();
             let mut finished = slots.resend(&self.counters);
             finished.extend(slots.pump(&self.counters));

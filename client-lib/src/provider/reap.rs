@@ -160,6 +160,9 @@ impl<E: Events> Provider<E> {
         let (now, patience) = (clock::coarse(), self.patience(slots));
         if messages > 0 {
             slots.last_heard = now;
+            if matches!(slots.phase, Phase::Up) {
+                slots.last_served = now;
+            }
         }
         if !slots.undrained.is_empty() {
             slots.release_drained();

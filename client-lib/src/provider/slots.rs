@@ -52,6 +52,8 @@ pub(super) struct Slots<E> {
     pub kind: Option<Kind>,
     pub lease: Duration,
     pub last_heard: Duration,
+    /// As `last_heard`, but a connection on which the session never recovers does not count.
+    pub last_served: Duration,
     pub last_renewal: Duration,
     pub renewing: bool,
     /// How far answered messages have renewed the lease.
@@ -81,6 +83,7 @@ impl<E> Slots<E> {
             kind: None,
             lease: Duration::ZERO,
             last_heard: Duration::ZERO,
+            last_served: Duration::ZERO,
             last_renewal: Duration::ZERO,
             renewing: false,
             earned: Duration::ZERO,
@@ -131,7 +134,7 @@ impl<E> Slots<E> {
     pub fn reason_to_give_up(&self, since: Duration, timeout: Duration) -> Option<Error> {
         match &self.phase {
             Phase::Ended => Some(Error::new(libc::ENOTCONN, "the client is disconnected")),
-            Phase::Down(why) if clock::coarse() >= since.max(self.last_heard) + timeout => {
+            Phase::Down(why) if clock::coarse() >= since.max(self.last_served) + timeout => {
                 let seconds = timeout.as_secs_f64();
                 let remedy = "check the server, or wait longer with timeout=";
                 let text = format!("the server was out of reach for {seconds} s ({why}); {remedy}");
