@@ -1,0 +1,145 @@
+//! Requests that read or change attributes.
+
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use dafs_client::layer::Node;
+use dafs_client::{Attributes, Error, Result, Timestamp};
+use zerocopy::IntoBytes;
+
+use super::{FileSystem, Replied, Request};
+use crate::abi::{self, Attr, AttrOut, set};
+use crate::inodes::Inode;
+use crate::pages::WHOLE;
+
+impl FileSystem {
+    pub(super) fn attr(&self, node: &Node) -> Result<Attr> {
+        Ok(Attr::from(&self.layer.metadata(&self.own, node)?))
+    }
+
+    /// As `attr`. A file that another client has just removed looks like any with no name left.
+    fn attr_or_last(&self, inode: &Inode) -> Result<Attr> {
+        match self.attr(&inode.node) {
+            Err(error) if error.errno() == libc::ESTALE && inode.id != abi::ROOT => {
+                Ok(Attr { nlink: 0, ..inode.state.lock().told })
+            }
+            result => result,
+        }
+    }
+
+    pub(super) fn get_attributes(
+        &self,
+        inode: &Arc<Inode>,
+        request: &mut Request<'_>,
+    ) -> Result<Replied> {
+        let truncations = inode.state.lock().truncations;
+        let trust = self.kernel.trust(&*self.layer, inode, WHOLE);
+        let attr = self.attr_or_last(inode)?;
+        self.kernel.settle_pages(inode, None);
+
+        let mut state = inode.state.lock();
+        let told = std::mem::replace(&mut state.told, attr);
+        // The kernel drops this reply if an invalidation overtakes it, and the `read` that asked
+        // would stop at the old end of the file. So it learns of growth in a way of its own. That
+        // too makes it drop the reply, which must not happen to new permissions.
+        let same_rights = (told.mode, told.uid, told.gid) == (attr.mode, attr.uid, attr.gid);
+        let truncated = state.truncations != truncations || truncations % 2 == 1;
+        if attr.size > told.size && state.pages.is_used() && same_rights && !truncated {
+            self.kernel.device.extend(inode.id, attr.size);
+        }
+        let fixed = ![libc::S_IFREG, libc::S_IFDIR].contains(&inode.node.format());
+        let delegated = trust.held.attributes && (trust.held.read || fixed);
+        let time = if delegated && state.pages.is_settled() { trust.left() } else { Duration::ZERO };
+        drop(state);
+        let (attr_valid, attr_valid_nsec) = (time.as_secs(), time.subsec_nanos());
+        Ok(self.reply(request, AttrOut { attr_valid, attr_valid_nsec, dummy: 0, attr }.as_bytes()))
+    }
+
+    pub(super) fn set_attributes(
+        &self,
+        inode: &Arc<Inode>,
+        request: &mut Request<'_>,
+    ) -> Result<Replied> {
+        let new: abi::SetattrIn = request.arguments.take()?;
+        let truncation = u64::from(new.valid & set::SIZE != 0);
+        inode.state.lock().truncations += truncation;
+        let changed = self.change(inode, &new, request).and_then(|()| self.attr_or_last(inode));
+        let mut state = inode.state.lock();
+        state.truncations += truncation;
+        state.told = changed?;
+        let reply = AttrOut { attr: state.told, ..AttrOut::default() };
+        drop(state);
+        Ok(self.reply(request, reply.as_bytes()))
+    }
+
+    fn change(&self, inode: &Inode, new: &abi::SetattrIn, request: &Request<'_>) -> Result<()> {
+        let has = |field| new.valid & field != 0;
+        let time = |field, now, seconds, nanos| match (has(field), has(now)) {
+            (_, true) => Ok(Some(Timestamp::Now)),
+            (true, _) => timestamp(seconds, nanos).map(Some),
+            _ => Ok(None),
+        };
+        let mut changes = Attributes::new();
+        changes.mode = has(set::MODE).then_some(new.mode & 0o7777);
+        changes.owner = has(set::UID).then_some(new.uid);
+        changes.group = has(set::GID).then_some(new.gid);
+        changes.accessed = time(set::ATIME, set::ATIME_NOW, new.atime, new.atimensec)?;
+        changes.modified = time(set::MTIME, set::MTIME_NOW, new.mtime, new.mtimensec)?;
+        if has(set::SIZE) {
+            // A truncation sets the time by itself, with no need to own the file.
+            changes.modified.take_if(|time| *time == Timestamp::Now);
+            if has(set::FH) {
+                self.opens.get(new.fh)?.handle.set_len(new.size)?;
+            } else {
+                changes.len = Some(new.size);
+            }
+        }
+        if changes != Attributes::new() {
+            self.layer.set_attributes(&self.user(&request.header), &inode.node, &changes)?;
+        }
+        if has(set::KILL_SUIDGID) {
+            self.drop_privileges(inode)?;
+        }
+        Ok(())
+    }
+
+    /// Clears the set-id bits, as a change by an unprivileged user does. The server cannot do it
+    /// for a delayed write, which reaches it under the mount's identity.
+    pub(super) fn drop_privileges(&self, inode: &Inode) -> Result<()> {
+        let bits = |mode: u32| {
+            mode & (libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 })
+        };
+        if bits(inode.state.lock().told.mode) == 0 {
+            return Ok(());
+        }
+        let mode = self.attr(&inode.node)?.mode;
+        let changes = Attributes::new().mode(mode & !bits(mode));
+        let result = self.layer.set_attributes(&self.own, &inode.node, &changes);
+        self.kernel.device.invalidate_attributes(inode.id);
+        // A mount that may not is itself unprivileged, so its write clears them.
+        result.or_else(|error| if error.errno() == libc::EPERM { Ok(()) } else { Err(error) })
+    }
+
+    pub(super) fn usage(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+        let usage = self.layer.usage(&inode.node)?;
+        let reply = abi::StatfsOut {
+            blocks: usage.f_blocks,
+            bfree: usage.f_bfree,
+            bavail: usage.f_bavail,
+            files: usage.f_files,
+            ffree: usage.f_ffree,
+            bsize: usage.f_bsize as u32,
+            namelen: usage.f_namemax as u32,
+            frsize: usage.f_frsize as u32,
+            spare: [0; 7],
+        };
+        Ok(self.reply(request, reply.as_bytes()))
+    }
+}
+
+fn timestamp(seconds: i64, nanos: u32) -> Result<Timestamp> {
+    let whole = Duration::from_secs(seconds.unsigned_abs());
+    let time = if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+    let time = time.and_then(|time| time.checked_add(Duration::from_nanos(nanos.into())));
+    time.map(Timestamp::At).ok_or_else(|| Error::from_errno(libc::EINVAL))
+}

@@ -1,0 +1,182 @@
+//! Requests that read and write.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use dafs_client::Result;
+use dafs_client::layer::{Handle, Hold};
+use zerocopy::IntoBytes;
+
+use super::{FileSystem, Replied, Request, fail};
+use crate::abi::{self, IoIn};
+use crate::inodes::Inode;
+use crate::pages::{WHOLE, round};
+
+/// After this many reads whose delegation was recalled under them, a read holds it.
+const LOOSE_READS: u32 = 2;
+
+/// Tells recalls that the kernel keeps some pages locked for a request, until it is dropped.
+struct Locked<'a>(&'a Inode, u64);
+
+impl<'a> Locked<'a> {
+    fn new(inode: &'a Inode, request: &Request<'_>, range: Range<u64>) -> Self {
+        inode.state.lock().pages.lock(request.header.unique, range);
+        Self(inode, request.header.unique)
+    }
+
+    /// Whether nothing was recalled since `epoch`. If so, later recalls wait for these pages.
+    fn confirm(&self, epoch: u64) -> bool {
+        let mut state = self.0.state.lock();
+        if state.epoch == epoch {
+            state.pages.unlock(self.1);
+        }
+        state.epoch == epoch
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().pages.unlock(self.1);
+    }
+}
+
+impl FileSystem {
+    pub(super) fn read(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+        let IoIn { fh, offset, size, io_flags, .. } = request.arguments.take()?;
+        let handle = &*self.opens.get(fh)?.handle;
+        let output = std::mem::take(&mut request.output);
+        let Some(buffer) = output.get_mut(..size as usize) else { return fail(libc::EINVAL) };
+        if io_flags & abi::IO_LOCKOWNER != 0 {
+            let count = handle.read_at(buffer, offset)?;
+            return Ok(self.reply(request, &buffer[..count]));
+        }
+        let range = round(&(offset..offset + u64::from(size)));
+        let locked = Locked::new(inode, request, range.clone());
+        for attempt in 0..=LOOSE_READS {
+            let Ok((epoch, hold)) = self.secure(inode, handle, &range, attempt == LOOSE_READS) else {
+                break;
+            };
+            let _hold = hold.filter(|_| attempt == LOOSE_READS);
+            let count = handle.read_at(buffer, offset)?;
+            if locked.confirm(epoch) {
+                return Ok(self.reply(request, &buffer[..count]));
+            }
+        }
+        // No delegation is to be had, as when offline. The pages serve this one call.
+        let count = handle.read_at(buffer, offset)?;
+        drop(locked);
+        self.kernel.distrust(inode);
+        Ok(self.reply(request, &buffer[..count]))
+    }
+
+    /// Gets the delegation that cached pages of `range` need, and gives the epoch that it is of.
+    fn secure(
+        &self,
+        inode: &Inode,
+        reader: &dyn Handle,
+        range: &Range<u64>,
+        must_hold: bool,
+    ) -> Result<(u64, Option<Hold>)> {
+        let trust = self.kernel.trust(&*self.layer, inode, range.clone());
+        let writer = inode.state.lock().pages.writer().cloned();
+        if !must_hold && if writer.is_some() { trust.held.write } else { trust.held.read } {
+            return Ok((trust.epoch, None));
+        }
+        let hold = writer.as_deref().unwrap_or(reader).hold(range.clone(), writer.is_some())?;
+        // The wait may have been for a recall to end. None can begin under the hold.
+        let state = inode.state.lock();
+        let enough = writer.is_some() || state.pages.writer().is_none();
+        Ok((if enough { state.epoch } else { trust.epoch }, Some(hold)))
+    }
+
+    pub(super) fn write(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+        let io: IoIn = request.arguments.take()?;
+        let (handle, data) = (&*self.opens.get(io.fh)?.handle, request.arguments.rest());
+        if io.io_flags & abi::WRITE_KILL_SUIDGID != 0 {
+            self.drop_privileges(inode)?;
+        }
+        let written = if io.io_flags & abi::WRITE_CACHE != 0 {
+            let written = write_mapped(handle, data, io.offset);
+            inode.state.lock().pages.note_laundered();
+            written.inspect_err(|error| tracing::warn!("cannot write a mapped page: {error}"))?
+        } else if io.io_flags & abi::IO_LOCKOWNER != 0 {
+            self.write_around_pages(inode, handle, data, &io)?
+        } else {
+            self.write_through_pages(inode, handle, data, &io, request)?
+        };
+        let mut state = inode.state.lock();
+        state.told.size = state.told.size.max(io.offset + written as u64);
+        drop(state);
+        Ok(self.reply(request, abi::SizeOut { size: written as u32, padding: 0 }.as_bytes()))
+    }
+
+    fn write_around_pages(
+        &self,
+        inode: &Inode,
+        handle: &dyn Handle,
+        data: &[u8],
+        io: &IoIn,
+    ) -> Result<usize> {
+        let written = put(handle, data, io)?;
+        if !written.is_empty() && inode.state.lock().pages.is_used() {
+            self.kernel.device.invalidate_pages(inode.id, &written);
+        }
+        if io.flags & libc::O_DSYNC != 0 {
+            handle.sync()?;
+        }
+        Ok((written.end - written.start) as usize)
+    }
+
+    /// The kernel has put the data into its pages already, and may keep the last one locked.
+    fn write_through_pages(
+        &self,
+        inode: &Arc<Inode>,
+        handle: &dyn Handle,
+        data: &[u8],
+        io: &IoIn,
+        request: &Request<'_>,
+    ) -> Result<usize> {
+        let meant = io.offset..io.offset + data.len() as u64;
+        let before = inode.state.lock().epoch;
+        let locked = Locked::new(inode, request, round(&(meant.end.saturating_sub(1)..meant.end)));
+        let secured = self.secure(inode, handle, &round(&meant), false).is_ok();
+        let written = put(handle, data, io);
+        if !(secured && written.as_ref() == Ok(&meant) && locked.confirm(before)) {
+            let appended = io.flags & libc::O_APPEND != 0;
+            self.kernel.purge(inode, vec![if appended { WHOLE } else { meant }]);
+        }
+        written.map(|written| (written.end - written.start) as usize)
+    }
+
+    pub(super) fn allocate(&self, _: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+        let abi::FallocateIn { fh, offset, length, mode, .. } = request.arguments.take()?;
+        self.opens.get(fh)?.handle.allocate(mode, offset, length)?;
+        Ok(self.reply(request, &[]))
+    }
+
+    pub(super) fn sync(&self, _: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+        let synced = self.opens.get(request.arguments.take()?)?.handle.sync();
+        synced.inspect_err(|error| tracing::warn!("fsync failed: {error}"))?;
+        Ok(self.reply(request, &[]))
+    }
+}
+
+/// Writes, and tells where. The kernel's idea of the end of the file is not used for an append.
+fn put(handle: &dyn Handle, data: &[u8], io: &IoIn) -> Result<Range<u64>> {
+    if io.flags & libc::O_APPEND != 0 {
+        return handle.append(data);
+    }
+    Ok(io.offset..io.offset + handle.write_at(data, io.offset)? as u64)
+}
+
+/// The kernel ignores a short count here, so the error behind one has to surface.
+fn write_mapped(handle: &dyn Handle, data: &[u8], offset: u64) -> Result<usize> {
+    let mut done = 0;
+    while done < data.len() {
+        match handle.write_at(&data[done..], offset + done as u64)? {
+            0 => return fail(libc::EIO),
+            count => done += count,
+        }
+    }
+    Ok(done)
+}

@@ -1,0 +1,99 @@
+//! The threads that read requests. One is always free, because any request may wait for a later
+//! one: a lock for its release, a recall for the write of a dirty page.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use dafs_os::sync::{Condvar, Mutex};
+
+use crate::abi::opcode;
+use crate::device::{MAX_TRANSFER, REQUEST_BUFFER};
+use crate::ops::{FileSystem, Request};
+
+/// Further requests wait in the kernel, where a signal can still end them.
+pub const MAX_WORKERS: usize = 2048;
+/// Read-aheads, write-backs and closes in progress at once.
+pub const MAX_BACKGROUND: u16 = 128;
+const MAX_IDLE: usize = 8;
+
+pub struct Workers {
+    pub fs: FileSystem,
+    crew: Mutex<Crew>,
+    unmounted: Condvar,
+    refusing: AtomicBool,
+}
+
+#[derive(Default)]
+struct Crew {
+    all: usize,
+    idle: usize,
+    unmounted: bool,
+}
+
+impl Workers {
+    pub fn start(fs: FileSystem) -> io::Result<Arc<Self>> {
+        let (crew, unmounted, refusing) = Default::default();
+        let workers = Arc::new(Self { fs, crew, unmounted, refusing });
+        workers.hire(&mut workers.crew.lock())?;
+        Ok(workers)
+    }
+
+    pub fn wait_for_unmount(&self, limit: Duration) -> bool {
+        let crew = self.crew.lock();
+        crew.unmounted || self.unmounted.wait_for(crew, limit).unmounted
+    }
+
+    pub fn refuse_from_now_on(&self) {
+        self.refusing.store(true, SeqCst);
+    }
+
+    fn hire(self: &Arc<Self>, crew: &mut Crew) -> io::Result<()> {
+        let workers = Arc::clone(self);
+        dafs_os::thread::spawn("dafs-mount", move || workers.work())?;
+        crew.all += 1;
+        crew.idle += 1;
+        Ok(())
+    }
+
+    fn work(self: Arc<Self>) {
+        let device = &self.fs.kernel.device;
+        let (mut input, mut output) = (vec![0; REQUEST_BUFFER], vec![0; MAX_TRANSFER]);
+        loop {
+            let received = device.receive(&mut input).unwrap_or_else(|error| {
+                tracing::error!("cannot read the kernel's requests: {error}");
+                None
+            });
+            let mut crew = self.crew.lock();
+            let Some((header, arguments)) = received else {
+                crew.unmounted = true;
+                return self.unmounted.notify_all();
+            };
+            crew.idle -= 1;
+            if crew.idle == 0 && crew.all < MAX_WORKERS && let Err(error) = self.hire(&mut crew) {
+                tracing::warn!("cannot start a thread, so requests may wait: {error}");
+            }
+            drop(crew);
+
+            let unanswered = [opcode::FORGET, opcode::BATCH_FORGET].contains(&header.opcode);
+            if self.refusing.load(SeqCst) && !unanswered {
+                device.refuse(header.unique, libc::ENOTCONN);
+            } else {
+                let request = Request { header, arguments, output: &mut output };
+                if catch_unwind(AssertUnwindSafe(|| self.fs.handle(request))).is_err() {
+                    self.fs.calls.end(header.unique);
+                    device.refuse(header.unique, libc::EIO);
+                }
+            }
+
+            let mut crew = self.crew.lock();
+            if crew.idle >= MAX_IDLE {
+                crew.all -= 1;
+                return;
+            }
+            crew.idle += 1;
+        }
+    }
+}
