@@ -18,7 +18,7 @@ pub struct Inode {
     pub node: Node,
     /// No other lock is taken, and the client is not called, while this is held.
     pub state: Mutex<State>,
-    /// Signals the end of an invalidation, and the release of locks by a close.
+    /// Signals the end of an invalidation or a recall, and the release of locks by a close.
     pub changed: Condvar,
 }
 
@@ -26,6 +26,8 @@ pub struct Inode {
 pub struct State {
     /// Grows whenever what has been fetched for the kernel may no longer be cached there.
     pub epoch: u64,
+    /// How many of its recalls are in progress.
+    pub recalls: u32,
     /// The latest attributes that the kernel was given, with a size that it has at least.
     pub told: Attr,
     /// Grows as a truncation begins and as it ends, so it is odd in between.

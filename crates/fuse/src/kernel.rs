@@ -116,6 +116,7 @@ impl Watcher for Recalls {
             _ => Some(WHOLE),
         };
         state.epoch += u64::from(range.is_some());
+        state.recalls += 1;
         drop(state);
         kernel.device.invalidate_attributes(inode.id);
         match range {
@@ -123,6 +124,8 @@ impl Watcher for Recalls {
             Some(range) => kernel.recall_pages(&inode, range),
             None => {}
         }
+        inode.state.lock().recalls -= 1;
+        inode.changed.notify_all();
     }
 
     fn lapsed(&self) {

@@ -14,6 +14,7 @@ use crate::pages::{WHOLE, round};
 
 /// After this many reads whose delegation was recalled under them, a read holds it.
 const LOOSE_READS: u32 = 2;
+const MAX_READS: u32 = 8;
 
 /// Tells recalls that the kernel keeps some pages locked for a request, until it is dropped.
 struct Locked<'a>(&'a Inode, u64);
@@ -52,41 +53,59 @@ impl FileSystem {
         }
         let range = round(&(offset..offset + u64::from(size)));
         let locked = Locked::new(inode, request, range.clone());
-        for attempt in 0..=LOOSE_READS {
-            let Ok((epoch, hold)) = self.secure(inode, handle, &range, attempt == LOOSE_READS) else {
-                break;
+        let mut refused = false;
+        for attempt in 0..MAX_READS {
+            let insist = attempt >= LOOSE_READS;
+            let (epoch, _hold) = match self.secure(inode, handle, &range, insist) {
+                Ok((Some(epoch), hold)) => (epoch, hold.filter(|_| insist)),
+                Ok((None, _)) => continue,
+                Err(_) => {
+                    refused = true;
+                    break;
+                }
             };
-            let _hold = hold.filter(|_| attempt == LOOSE_READS);
             let count = handle.read_at(buffer, offset)?;
             if locked.confirm(epoch) {
                 return Ok(self.reply(request, &buffer[..count]));
             }
         }
-        // No delegation is to be had, as when offline. The pages serve this one call.
+        // No delegation is to be had, or none lasts. The pages serve this one call.
         let count = handle.read_at(buffer, offset)?;
         drop(locked);
-        self.kernel.distrust(inode);
+        if refused {
+            self.kernel.distrust(inode);
+        } else {
+            self.kernel.purge(inode, vec![range]);
+        }
         Ok(self.reply(request, &buffer[..count]))
     }
 
-    /// Gets the delegation that cached pages of `range` need, and gives the epoch that it is of.
+    /// Gets the delegation that cached pages of `range` need. It gives the epoch that the
+    /// delegation is of, unless it has been recalled already.
     fn secure(
         &self,
         inode: &Inode,
         reader: &dyn Handle,
         range: &Range<u64>,
-        must_hold: bool,
-    ) -> Result<(u64, Option<Hold>)> {
-        let trust = self.kernel.trust(&*self.layer, inode, range.clone());
-        let writer = inode.state.lock().pages.writer().cloned();
-        if !must_hold && if writer.is_some() { trust.held.write } else { trust.held.read } {
-            return Ok((trust.epoch, None));
+        insist: bool,
+    ) -> Result<(Option<u64>, Option<Hold>)> {
+        let covered = || {
+            let trust = self.kernel.trust(&*self.layer, inode, range.clone());
+            let exclusive = inode.state.lock().pages.writer().is_some();
+            if exclusive { trust.held.write } else { trust.held.read }.then_some(trust.epoch)
+        };
+        if !insist && let Some(epoch) = covered() {
+            return Ok((Some(epoch), None));
         }
+        // During a recall, a hold would give the delegation that is about to go.
+        let mut state = inode.state.lock();
+        while state.recalls > 0 {
+            state = inode.changed.wait(state);
+        }
+        let writer = state.pages.writer().cloned();
+        drop(state);
         let hold = writer.as_deref().unwrap_or(reader).hold(range.clone(), writer.is_some())?;
-        // The wait may have been for a recall to end. None can begin under the hold.
-        let state = inode.state.lock();
-        let enough = writer.is_some() || state.pages.writer().is_none();
-        Ok((if enough { state.epoch } else { trust.epoch }, Some(hold)))
+        Ok((covered(), Some(hold)))
     }
 
     pub(super) fn write(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
@@ -139,7 +158,8 @@ impl FileSystem {
         let meant = io.offset..io.offset + data.len() as u64;
         let before = inode.state.lock().epoch;
         let locked = Locked::new(inode, request, round(&(meant.end.saturating_sub(1)..meant.end)));
-        let secured = self.secure(inode, handle, &round(&meant), false).is_ok();
+        let secured = self.secure(inode, handle, &round(&meant), false);
+        let secured = secured.is_ok_and(|(epoch, _)| epoch.is_some());
         let written = put(handle, data, io);
         if !(secured && written.as_ref() == Ok(&meant) && locked.confirm(before)) {
             let appended = io.flags & libc::O_APPEND != 0;
