@@ -134,7 +134,11 @@ impl Kernel {
         for (name, given) in names {
             // An older kernel can only detach a name, which would break `getcwd` beneath it.
             if gently || !given.directory {
-                self.device.invalidate_name(dir.id, &name, if gently { abi::EXPIRE_ONLY } else { 0 });
+                self.device.invalidate_name(
+                    dir.id,
+                    &name,
+                    if gently { abi::EXPIRE_ONLY } else { 0 },
+                );
                 let mut state = dir.state.lock();
                 if state.names.given.get(&name) == Some(&given) {
                     state.names.given.remove(&name);

@@ -36,7 +36,9 @@ impl MountPoint {
             return Err(refuse("it is not a directory; name an empty directory"));
         }
         if found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) {
-            let why = format!("it is busy: something is already mounted there; {unmount}, or name another");
+            let why = format!(
+                "it is busy: something is already mounted there; {unmount}, or name another"
+            );
             return Err(refuse(&why));
         }
         if !Path::new(DEVICE).exists() {
@@ -101,12 +103,16 @@ impl MountPoint {
     fn run(&self, mut helper: Command, action: &str) -> io::Result<()> {
         let why = match helper.arg("--").arg(&self.0).output() {
             Ok(output) if output.status.success() => return Ok(()),
-            Ok(output) => match String::from_utf8_lossy(&output.stderr).trim().replace('\n', "; ") {
-                said if said.contains(DEVICE) => {
-                    format!("{said}; let users open it with `chmod 666 {DEVICE}`, or use `dafs run`")
+            Ok(output) => {
+                match String::from_utf8_lossy(&output.stderr).trim().replace('\n', "; ") {
+                    said if said.contains(DEVICE) => {
+                        format!(
+                            "{said}; let users open it with `chmod 666 {DEVICE}`, or use `dafs run`"
+                        )
+                    }
+                    said => said,
                 }
-                said => said,
-            },
+            }
             Err(error) => format!("cannot run {HELPER}: {error}; install the package fuse3"),
         };
         Err(io::Error::other(format!("cannot {action} {:?}: {why}", self.0)))

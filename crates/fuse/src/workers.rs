@@ -72,7 +72,10 @@ impl Workers {
                 return self.unmounted.notify_all();
             };
             crew.idle -= 1;
-            if crew.idle == 0 && crew.all < MAX_WORKERS && let Err(error) = self.hire(&mut crew) {
+            if crew.idle == 0
+                && crew.all < MAX_WORKERS
+                && let Err(error) = self.hire(&mut crew)
+            {
                 tracing::warn!("cannot start a thread, so requests may wait: {error}");
             }
             drop(crew);

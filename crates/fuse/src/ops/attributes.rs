@@ -49,7 +49,8 @@ impl FileSystem {
         }
         let fixed = ![libc::S_IFREG, libc::S_IFDIR].contains(&inode.node.format());
         let delegated = trust.held.attributes && (trust.held.read || fixed);
-        let time = if delegated && state.pages.is_settled() { trust.left() } else { Duration::ZERO };
+        let time =
+            if delegated && state.pages.is_settled() { trust.left() } else { Duration::ZERO };
         drop(state);
         let (attr_valid, attr_valid_nsec) = (time.as_secs(), time.subsec_nanos());
         Ok(self.reply(request, AttrOut { attr_valid, attr_valid_nsec, dummy: 0, attr }.as_bytes()))
@@ -139,7 +140,8 @@ impl FileSystem {
 
 fn timestamp(seconds: i64, nanos: u32) -> Result<Timestamp> {
     let whole = Duration::from_secs(seconds.unsigned_abs());
-    let time = if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+    let time =
+        if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
     let time = time.and_then(|time| time.checked_add(Duration::from_nanos(nanos.into())));
     time.map(Timestamp::At).ok_or_else(|| Error::from_errno(libc::EINVAL))
 }

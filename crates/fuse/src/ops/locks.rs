@@ -57,7 +57,8 @@ impl Owner {
 impl FileSystem {
     pub(super) fn test_lock(&self, _: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
         let asked: LkIn = request.arguments.take()?;
-        let found = self.opens.get(asked.fh)?.handle.test_lock(&Owner::of(&asked).lock(&asked.lk))?;
+        let found =
+            self.opens.get(asked.fh)?.handle.test_lock(&Owner::of(&asked).lock(&asked.lk))?;
         let reply = found.map_or(FileLock { kind: libc::F_UNLCK, ..asked.lk }, |lock| FileLock {
             start: lock.start(),
             end: if lock.len() == 0 { LAST_BYTE } else { lock.start() + lock.len() - 1 },
@@ -67,7 +68,11 @@ impl FileSystem {
         Ok(self.reply(request, reply.as_bytes()))
     }
 
-    pub(super) fn set_lock(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+    pub(super) fn set_lock(
+        &self,
+        inode: &Arc<Inode>,
+        request: &mut Request<'_>,
+    ) -> Result<Replied> {
         let asked: LkIn = request.arguments.take()?;
         let (open, owner) = (self.opens.get(asked.fh)?, Owner::of(&asked));
         let lock = owner.lock(&asked.lk);

@@ -136,7 +136,9 @@ impl FileSystem {
     ) -> Result<(Node, Box<dyn Handle>, bool)> {
         let options = options(flags, libc::O_EXCL, mode)?.create(true);
         match self.layer.open(caller, Target::Name(&dir.node, name), &options)? {
-            Opened { node, handle: Some(handle), created, .. } if node.format() == libc::S_IFREG => {
+            Opened { node, handle: Some(handle), created, .. }
+                if node.format() == libc::S_IFREG =>
+            {
                 Ok((node, handle, created))
             }
             // Another client has put something else there, so the kernel has to walk again.
@@ -185,7 +187,8 @@ impl FileSystem {
                 // The page cache would cut an append in two at the end of a page.
                 let direct =
                     flags & libc::O_APPEND != 0 && self.kernel.has(feature::DIRECT_IO_ALLOW_MMAP);
-                out(u32::from(keep) * abi::FOPEN_KEEP_CACHE + u32::from(direct) * abi::FOPEN_DIRECT_IO)
+                out(u32::from(keep) * abi::FOPEN_KEEP_CACHE
+                    + u32::from(direct) * abi::FOPEN_DIRECT_IO)
             }
         }
     }

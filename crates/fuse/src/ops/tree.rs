@@ -114,7 +114,11 @@ impl FileSystem {
         Ok(self.reply(request, &[]))
     }
 
-    pub(super) fn read_link(&self, link: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+    pub(super) fn read_link(
+        &self,
+        link: &Arc<Inode>,
+        request: &mut Request<'_>,
+    ) -> Result<Replied> {
         Ok(self.reply(request, self.layer.read_link(&self.own, &link.node)?.as_bytes()))
     }
 
@@ -152,7 +156,8 @@ impl FileSystem {
     ) -> Replied {
         let mut state = inode.state.lock();
         let new = state.told.mode == 0;
-        state.told = Attr { size: attr.size.min(if new { u64::MAX } else { state.told.size }), ..attr };
+        state.told =
+            Attr { size: attr.size.min(if new { u64::MAX } else { state.told.size }), ..attr };
         drop(state);
         let time = dir.give_name(trust, name, inode.node.format() == libc::S_IFDIR);
         let entry_valid_nsec = time.subsec_nanos();

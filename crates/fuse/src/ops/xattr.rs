@@ -33,7 +33,11 @@ impl<'a> Name<'a> {
 }
 
 impl FileSystem {
-    pub(super) fn get_xattr(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+    pub(super) fn get_xattr(
+        &self,
+        inode: &Arc<Inode>,
+        request: &mut Request<'_>,
+    ) -> Result<Replied> {
         let XattrIn { size: room, .. } = request.arguments.take()?;
         let header = &request.header;
         let value = if header.opcode == opcode::LISTXATTR {
@@ -54,7 +58,11 @@ impl FileSystem {
         }
     }
 
-    pub(super) fn set_xattr(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+    pub(super) fn set_xattr(
+        &self,
+        inode: &Arc<Inode>,
+        request: &mut Request<'_>,
+    ) -> Result<Replied> {
         let setting = request.header.opcode == opcode::SETXATTR;
         let flags = if setting { request.arguments.take::<XattrIn>()?.flags } else { 0 };
         let name = Name::parse(request.arguments.name()?)?;
@@ -87,7 +95,9 @@ impl FileSystem {
         let (manager, value) = (self.manager(header)?, String::from_utf8_lossy(value));
         let policy = POLICIES.iter().find(|known| known.0 == value).map(|known| known.1);
         match (name, value.parse().ok(), policy) {
-            ("priority", new @ Some(_), _) => self.layer.priority(&manager, &inode.node, new).map(drop),
+            ("priority", new @ Some(_), _) => {
+                self.layer.priority(&manager, &inode.node, new).map(drop)
+            }
             ("policy", _, Some(_)) => {
                 let priority = self.layer.priority(&manager, &inode.node, None)?;
                 self.layer.policy(&manager, priority, policy).map(drop)

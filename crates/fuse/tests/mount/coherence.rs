@@ -3,6 +3,7 @@
 use std::fs::{self, File, Permissions};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
 
@@ -69,7 +70,7 @@ fn a_write_that_keeps_size_and_time_is_seen() {
 fn names_and_attributes_change_at_once() {
     let (a, b, _server) = two_mounts(Transport::Tcp, "");
     // A directory for each change, since the kernel keeps no names of one that was just recalled.
-    let check = |dir: &str, change: &dyn Fn(&dyn Fn(&str) -> std::path::PathBuf)| {
+    let check = |dir: &str, change: fn(&Path)| {
         fs::create_dir_all(a.path(dir).join("sub")).unwrap();
         fs::write(a.path(dir).join("old"), "old").unwrap();
         let look = |mount: &Mounted| {
@@ -79,19 +80,21 @@ fn names_and_attributes_change_at_once() {
             })
         };
         let before = [look(&b), look(&b)];
-        change(&|name| a.path(dir).join(name));
+        change(&a.path(dir));
         let after = look(&b);
         assert_ne!(after, before[1], "{dir}");
         assert_eq!(after, look(&a), "{dir}");
     };
-    check("create", &|at| fs::write(at("new"), "new").unwrap());
-    check("remove", &|at| fs::remove_file(at("old")).unwrap());
-    check("rename", &|at| fs::rename(at("old"), at("new")).unwrap());
-    check("link", &|at| fs::hard_link(at("old"), at("new")).unwrap());
-    check("rmdir", &|at| fs::remove_dir(at("sub")).unwrap());
-    check("move", &|at| fs::rename(at("sub"), at("new")).unwrap());
-    check("chmod", &|at| fs::set_permissions(at("old"), Permissions::from_mode(0o400)).unwrap());
-    check("rewrite", &|at| fs::write(at("old"), "longer").unwrap());
+    check("create", |at| fs::write(at.join("new"), "new").unwrap());
+    check("remove", |at| fs::remove_file(at.join("old")).unwrap());
+    check("rename", |at| fs::rename(at.join("old"), at.join("new")).unwrap());
+    check("link", |at| fs::hard_link(at.join("old"), at.join("new")).unwrap());
+    check("rmdir", |at| fs::remove_dir(at.join("sub")).unwrap());
+    check("move", |at| fs::rename(at.join("sub"), at.join("new")).unwrap());
+    check("chmod", |at| {
+        fs::set_permissions(at.join("old"), Permissions::from_mode(0o400)).unwrap()
+    });
+    check("rewrite", |at| fs::write(at.join("old"), "longer").unwrap());
 }
 
 #[test]

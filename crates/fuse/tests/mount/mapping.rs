@@ -68,7 +68,11 @@ fn a_read_only_mapping_follows_another_mounts_stores() {
         let seen = Mapping::new(&File::open(b.path("file")).unwrap(), ProtFlags::READ);
         for value in 1..20 {
             stored.word(700).store(value, SeqCst);
-            assert_eq!(seen.word(700).load(std::sync::atomic::Ordering::Relaxed), value, "{options}");
+            assert_eq!(
+                seen.word(700).load(std::sync::atomic::Ordering::Relaxed),
+                value,
+                "{options}"
+            );
         }
     }
 }

@@ -67,7 +67,9 @@ fn sqlite_written_from_two_mounts_has_every_row() {
     let (a, b, _server) = two_mounts(Transport::Tcp, "");
     for journal in ["delete", "wal"] {
         let sqlite = |mount: &Mounted| {
-            Process::spawn(mount.shell(&format!("exec sqlite3 -bail -cmd '.timeout 100000' {journal}")))
+            Process::spawn(
+                mount.shell(&format!("exec sqlite3 -bail -cmd '.timeout 100000' {journal}")),
+            )
         };
         let query = |mount, sql: &str| {
             let mut process = sqlite(mount);
