@@ -38,6 +38,9 @@ const TICK: Duration = Duration::from_millis(50);
 /// How often it drops what it keeps for processes that have ended.
 const TIDY: Duration = Duration::from_secs(1);
 
+/// A user and group that no key is likely to be.
+const STRANGER: u32 = 65533;
+
 /// A mounted volume, which is being served.
 pub struct Mount {
     point: MountPoint,
@@ -46,11 +49,11 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Mounts what `client` sees at `root`. `source` is what the mount table shows.
+    /// Mounts what `client` sees. `source` is what the mount table shows.
     pub fn new(client: Client, source: &str, point: MountPoint) -> io::Result<Self> {
         let layer = Arc::clone(client.layer()?.0);
         let root = layer.root()?;
-        let device = Device(point.mount(source)?);
+        let device = Device(point.mount(source, may_serve_everyone(&client)?)?);
         let start = || {
             let features = negotiate(&device)?;
             let kernel = Arc::new(Kernel::new(device, root, features));
@@ -102,6 +105,19 @@ impl Mount {
             }
         }
     }
+}
+
+/// Only root may, and only with a key that the server lets act for others. Otherwise other users
+/// would work under the key's identity, wherever the cache answers by itself.
+fn may_serve_everyone(client: &Client) -> io::Result<bool> {
+    if !rustix::process::geteuid().is_root() {
+        return Ok(false);
+    }
+    let (layer, caller) = client.layer()?;
+    let stranger = caller.acting_for(STRANGER, STRANGER, Vec::new());
+    let asked = layer.xattr_names(&stranger, &layer.root()?);
+    let refused = asked.err().filter(|error| error.errno() == libc::EPERM);
+    Ok(refused.inspect(|why| tracing::warn!("only root can use this mount: {why}")).is_none())
 }
 
 /// Answers the kernel's first request, and gives the features that it offered.

@@ -20,6 +20,9 @@ pub const WHOLE: Range<u64> = 0..u64::MAX;
 /// An invalidation that takes longer may be waiting for a locked page.
 const SUSPICION: Duration = Duration::from_millis(1);
 
+/// New pages are not recalled before their reader has had this long to use them.
+const TENURE: Duration = Duration::from_micros(300);
+
 #[derive(Default)]
 pub struct Pages {
     /// The file has been open through the page cache.
@@ -32,6 +35,8 @@ pub struct Pages {
     locked: Vec<(u64, Range<u64>)>,
     /// Counts the dirty pages' writes that have ended.
     laundered: u64,
+    /// When a request last let go of pages.
+    filled: Option<Instant>,
     started: u64,
     purging: BTreeSet<u64>,
 }
@@ -68,6 +73,7 @@ impl Pages {
 
     pub fn unlock(&mut self, request: u64) {
         self.locked.retain(|(other, _)| *other != request);
+        self.filled = Some(Instant::now());
     }
 
     pub fn note_laundered(&mut self) {
@@ -97,6 +103,10 @@ impl Kernel {
     /// A request that waits for the server may keep pages locked. Those hold no data yet, and the
     /// request will see the new epoch, so a second invalidation goes around them.
     pub fn recall_pages(self: &Arc<Self>, inode: &Arc<Inode>, range: Range<u64>) {
+        let filled = inode.state.lock().pages.filled;
+        if let Some(left) = filled.and_then(|filled| TENURE.checked_sub(filled.elapsed())) {
+            dafs_os::thread::sleep(left);
+        }
         let range = round(&range);
         let mut parts = vec![range.clone()];
         let mut purges = Vec::from_iter(self.purge(inode, parts.clone()));

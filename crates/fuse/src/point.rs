@@ -48,16 +48,17 @@ impl MountPoint {
     }
 
     /// Mounts, and gives the device. `source` is what the mount table shows.
-    pub(crate) fn mount(&self, source: &str) -> io::Result<OwnedFd> {
+    pub(crate) fn mount(&self, source: &str, for_everyone: bool) -> io::Result<OwnedFd> {
         if !geteuid().is_root() {
             return self.mount_by_helper(source);
         }
         let device = rustix::fs::open(DEVICE, OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())
             .map_err(no_device)?;
         let options = CString::new(format!(
-            "fd={},rootmode=40000,user_id=0,group_id={},default_permissions,allow_other",
+            "fd={},rootmode=40000,user_id=0,group_id={},default_permissions{}",
             device.as_raw_fd(),
             getegid().as_raw(),
+            if for_everyone { ",allow_other" } else { "" },
         ))?;
         let flags = MountFlags::NOSUID | MountFlags::NODEV;
         rustix::mount::mount(source, &self.0, "fuse.dafs", flags, &*options).map_err(|errno| {

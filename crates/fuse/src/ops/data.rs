@@ -12,10 +12,6 @@ use crate::abi::{self, IoIn};
 use crate::inodes::Inode;
 use crate::pages::{WHOLE, round};
 
-/// After this many reads whose delegation was recalled under them, a read holds it.
-const LOOSE_READS: u32 = 2;
-const MAX_READS: u32 = 8;
-
 /// Tells recalls that the kernel keeps some pages locked for a request, until it is dropped.
 struct Locked<'a>(&'a Inode, u64);
 
@@ -53,59 +49,34 @@ impl FileSystem {
         }
         let range = round(&(offset..offset + u64::from(size)));
         let locked = Locked::new(inode, request, range.clone());
-        let mut refused = false;
-        for attempt in 0..MAX_READS {
-            let insist = attempt >= LOOSE_READS;
-            let (epoch, _hold) = match self.secure(inode, handle, &range, insist) {
-                Ok((Some(epoch), hold)) => (epoch, hold.filter(|_| insist)),
-                Ok((None, _)) => continue,
-                Err(_) => {
-                    refused = true;
-                    break;
-                }
-            };
+        if let Some(epoch) = self.covered(inode, &range) {
             let count = handle.read_at(buffer, offset)?;
             if locked.confirm(epoch) {
                 return Ok(self.reply(request, &buffer[..count]));
             }
         }
-        // No delegation is to be had, or none lasts. The pages serve this one call.
+        let hold = hold(inode, handle, &range);
+        let epoch = self.covered(inode, &range);
         let count = handle.read_at(buffer, offset)?;
+        let lasting = epoch.is_some_and(|epoch| locked.confirm(epoch));
         drop(locked);
-        if refused {
+        if !lasting && hold.is_err() {
+            // No delegation is to be had, as when offline. The pages serve this one call.
             self.kernel.distrust(inode);
-        } else {
-            self.kernel.purge(inode, vec![range]);
         }
-        Ok(self.reply(request, &buffer[..count]))
+        let replied = self.reply(request, &buffer[..count]);
+        if !lasting && hold.is_ok() {
+            // The delegation is recalled already, and lasts only as long as the hold.
+            self.kernel.recall_pages(inode, range);
+        }
+        Ok(replied)
     }
 
-    /// Gets the delegation that cached pages of `range` need. It gives the epoch that the
-    /// delegation is of, unless it has been recalled already.
-    fn secure(
-        &self,
-        inode: &Inode,
-        reader: &dyn Handle,
-        range: &Range<u64>,
-        insist: bool,
-    ) -> Result<(Option<u64>, Option<Hold>)> {
-        let covered = || {
-            let trust = self.kernel.trust(&*self.layer, inode, range.clone());
-            let exclusive = inode.state.lock().pages.writer().is_some();
-            if exclusive { trust.held.write } else { trust.held.read }.then_some(trust.epoch)
-        };
-        if !insist && let Some(epoch) = covered() {
-            return Ok((Some(epoch), None));
-        }
-        // During a recall, a hold would give the delegation that is about to go.
-        let mut state = inode.state.lock();
-        while state.recalls > 0 {
-            state = inode.changed.wait(state);
-        }
-        let writer = state.pages.writer().cloned();
-        drop(state);
-        let hold = writer.as_deref().unwrap_or(reader).hold(range.clone(), writer.is_some())?;
-        Ok((covered(), Some(hold)))
+    /// The epoch, if the client has the delegation that cached pages of `range` need.
+    fn covered(&self, inode: &Inode, range: &Range<u64>) -> Option<u64> {
+        let trust = self.kernel.trust(&*self.layer, inode, range.clone());
+        let exclusive = inode.state.lock().pages.writer().is_some();
+        if exclusive { trust.held.write } else { trust.held.read }.then_some(trust.epoch)
     }
 
     pub(super) fn write(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
@@ -158,8 +129,8 @@ impl FileSystem {
         let meant = io.offset..io.offset + data.len() as u64;
         let before = inode.state.lock().epoch;
         let locked = Locked::new(inode, request, round(&(meant.end.saturating_sub(1)..meant.end)));
-        let secured = self.secure(inode, handle, &round(&meant), false);
-        let secured = secured.is_ok_and(|(epoch, _)| epoch.is_some());
+        let is_covered = || self.covered(inode, &round(&meant)).is_some();
+        let secured = is_covered() || (hold(inode, handle, &round(&meant)).is_ok() && is_covered());
         let written = put(handle, data, io);
         if !(secured && written.as_ref() == Ok(&meant) && locked.confirm(before)) {
             let appended = io.flags & libc::O_APPEND != 0;
@@ -179,6 +150,18 @@ impl FileSystem {
         synced.inspect_err(|error| tracing::warn!("fsync failed: {error}"))?;
         Ok(self.reply(request, &[]))
     }
+}
+
+/// Gets the delegation that cached pages of `range` need.
+fn hold(inode: &Inode, reader: &dyn Handle, range: &Range<u64>) -> Result<Hold> {
+    // During a recall, it would get the delegation that is about to go.
+    let mut state = inode.state.lock();
+    while state.recalls > 0 {
+        state = inode.changed.wait(state);
+    }
+    let writer = state.pages.writer().cloned();
+    drop(state);
+    writer.as_deref().unwrap_or(reader).hold(range.clone(), writer.is_some())
 }
 
 /// Writes, and tells where. The kernel's idea of the end of the file is not used for an append.
