@@ -4,6 +4,7 @@ mod doctor;
 mod files;
 mod keygen;
 mod manual;
+mod mount;
 mod serve;
 
 use std::io::{self, Write};
@@ -26,6 +27,8 @@ enum Command {
     Serve(serve::Args),
     #[command(flatten)]
     Files(files::Command),
+    /// Mount a volume, and stay until it is unmounted
+    Mount(mount::Args),
     /// Print a new key, fit for key= and layer-key=
     Keygen,
     /// Print a completion script for a shell
@@ -46,6 +49,7 @@ fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Serve(args) => serve::run(args),
         Command::Files(command) => files::run(command),
+        Command::Mount(args) => mount::run(args),
         Command::Keygen => keygen::run(),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { directory } => manual::pages(Cli::command(), &directory),

@@ -17,6 +17,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    crate::serve::start_log()?;
     let point = MountPoint::new(&args.dir)?;
     let client = Client::connect(&args.url)?;
     let stop = Arc::new(AtomicBool::new(false));

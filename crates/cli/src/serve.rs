@@ -82,7 +82,7 @@ fn configure(args: Args) -> anyhow::Result<Config> {
     Ok(config)
 }
 
-fn start_log() -> anyhow::Result<()> {
+pub fn start_log() -> anyhow::Result<()> {
     let level = match std::env::var("DAFS_LOG").ok().filter(|level| !level.is_empty()) {
         None => Level::INFO,
         Some(level) => level.parse().map_err(|_| {
