@@ -2,8 +2,9 @@
 
 use std::ffi::OsStr;
 use std::io::{self, IoSlice};
+use std::num::NonZeroU64;
 use std::ops::Range;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 
 use dafs_client::{Error, Result};
@@ -97,10 +98,21 @@ impl Device {
         self.send(0, abi::NOTIFY_INVAL_ENTRY, [what.as_bytes(), name.as_bytes(), &[0]]);
     }
 
-    /// Raises the kernel's idea of a file's size, by storing no bytes there. It never waits.
-    pub fn extend(&self, nodeid: u64, size: u64) {
-        let what = abi::Store { nodeid, offset: size, size: 0, padding: 0 };
-        self.send(0, abi::NOTIFY_STORE, [what.as_bytes(), &[], &[]]);
+    /// Raises the kernel's idea of a file's size, and invalidates its attributes. It waits if the
+    /// last page is locked.
+    ///
+    /// The only message that does so stores bytes in the page cache, and sets the size before it
+    /// copies them. So this one offers a last byte that cannot be read, and changes no page.
+    #[allow(unsafe_code, reason = "no slice may point at nothing")]
+    pub fn extend(&self, nodeid: u64, size: NonZeroU64) {
+        let what = abi::Store { nodeid, offset: size.get() - 1, size: 1, padding: 0 };
+        let len = (size_of::<OutHeader>() + size_of_val(&what) + 1) as u32;
+        let header = OutHeader { len, error: abi::NOTIFY_STORE, unique: 0 };
+        let part = |bytes: &[u8]| (bytes.as_ptr().cast_mut().cast(), bytes.len());
+        let parts = [part(header.as_bytes()), part(what.as_bytes()), (std::ptr::null_mut(), 1)];
+        let parts = parts.map(|(iov_base, iov_len)| libc::iovec { iov_base, iov_len });
+        // SAFETY: the kernel only reads the parts, and fails with `EFAULT` at the null one.
+        unsafe { libc::writev(self.0.as_raw_fd(), parts.as_ptr(), parts.len() as i32) };
     }
 
     fn send(&self, unique: u64, error: i32, parts: [&[u8]; 3]) -> bool {

@@ -30,8 +30,6 @@ pub struct State {
     pub recalls: u32,
     /// The latest attributes that the kernel was given, with a size that it has at least.
     pub told: Attr,
-    /// Grows as a truncation begins and as it ends, so it is odd in between.
-    pub truncations: u64,
     pub pages: Pages,
     pub names: Names,
     pub holders: Holders,

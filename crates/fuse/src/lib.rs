@@ -2,7 +2,7 @@
 //!
 //! A request goes from `workers` to its handler in `ops`, which calls the client's top layer.
 //! A recall comes the other way, through `kernel`.
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod abi;
 mod calls;

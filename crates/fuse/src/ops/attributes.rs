@@ -1,5 +1,6 @@
 //! Requests that read or change attributes.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -32,7 +33,6 @@ impl FileSystem {
         inode: &Arc<Inode>,
         request: &mut Request<'_>,
     ) -> Result<Replied> {
-        let truncations = inode.state.lock().truncations;
         let trust = self.kernel.trust(&*self.layer, inode, WHOLE);
         let attr = self.attr_or_last(inode)?;
         self.kernel.settle_pages(inode, None);
@@ -43,15 +43,15 @@ impl FileSystem {
         // would stop at the old end of the file. So it learns of growth in a way of its own. That
         // too makes it drop the reply, which must not happen to new permissions.
         let same_rights = (told.mode, told.uid, told.gid) == (attr.mode, attr.uid, attr.gid);
-        let truncated = state.truncations != truncations || truncations % 2 == 1;
-        if attr.size > told.size && state.pages.is_used() && same_rights && !truncated {
-            self.kernel.device.extend(inode.id, attr.size);
-        }
+        let grown = attr.size > told.size && state.pages.is_used() && same_rights;
         let fixed = ![libc::S_IFREG, libc::S_IFDIR].contains(&inode.node.format());
         let delegated = trust.held.attributes && (trust.held.read || fixed);
         let time =
             if delegated && state.pages.is_settled() { trust.left() } else { Duration::ZERO };
         drop(state);
+        if let Some(size) = NonZeroU64::new(attr.size).filter(|_| grown) {
+            self.kernel.device.extend(inode.id, size);
+        }
         let (attr_valid, attr_valid_nsec) = (time.as_secs(), time.subsec_nanos());
         Ok(self.reply(request, AttrOut { attr_valid, attr_valid_nsec, dummy: 0, attr }.as_bytes()))
     }
@@ -62,15 +62,10 @@ impl FileSystem {
         request: &mut Request<'_>,
     ) -> Result<Replied> {
         let new: abi::SetattrIn = request.arguments.take()?;
-        let truncation = u64::from(new.valid & set::SIZE != 0);
-        inode.state.lock().truncations += truncation;
-        let changed = self.change(inode, &new, request).and_then(|()| self.attr_or_last(inode));
-        let mut state = inode.state.lock();
-        state.truncations += truncation;
-        state.told = changed?;
-        let reply = AttrOut { attr: state.told, ..AttrOut::default() };
-        drop(state);
-        Ok(self.reply(request, reply.as_bytes()))
+        self.change(inode, &new, request)?;
+        let attr = self.attr_or_last(inode)?;
+        inode.state.lock().told = attr;
+        Ok(self.reply(request, AttrOut { attr, ..AttrOut::default() }.as_bytes()))
     }
 
     fn change(&self, inode: &Inode, new: &abi::SetattrIn, request: &Request<'_>) -> Result<()> {

@@ -90,11 +90,11 @@ fn extended_attributes_are_stored_listed_and_removed() {
     fs::write(&path, "").unwrap();
     setxattr(&path, "user.colour", b"blue", XattrFlags::CREATE).unwrap();
     assert_eq!(setxattr(&path, "user.colour", b"red", XattrFlags::CREATE), Err(Errno::EXIST));
-    assert_eq!(getxattr(&path, "user.colour", &mut room[..0]), Ok(4));
     assert_eq!(getxattr(&path, "user.colour", &mut room[..3]), Err(Errno::RANGE));
     assert_eq!(getxattr(server.export().join("file"), "user.colour", &mut room), Ok(4));
     let len = listxattr(&path, &mut room).unwrap();
     assert_eq!(&room[..len], b"user.colour\0");
+    assert_eq!(Process::run(mount.shell("getfattr --only-values -d file")).success(), "blue");
     removexattr(&path, "user.colour").unwrap();
     assert_eq!(getxattr(&path, "user.colour", &mut room), Err(Errno::NODATA));
 }

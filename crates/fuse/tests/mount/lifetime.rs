@@ -44,8 +44,9 @@ fn a_flush_that_fails_at_the_end_is_reported() {
     let mut mount = Mounted::new(&server, "timeout=1");
     let file = mount.open("file");
     file.write_all_at(b"first", 0).unwrap();
-    server.process().kill();
+    server.process().stop();
     file.write_all_at(b"delayed", 0).unwrap();
+    server.process().kill();
     assert!(!mount.process.terminate().failure().is_empty());
 }
 

@@ -4,10 +4,11 @@ use std::fs;
 
 use dafs_testkit::{Process, Server, Transport};
 
-use crate::{Mounted, two_mounts};
+use crate::{Mounted, errno, two_mounts};
 
-/// How many of pjdfstest's cases pass on ext4 with these settings; it skips the rest.
-const POSIX_CASES: &str = "376 passed";
+/// With these settings 376 cases pass on ext4. One of them, `link::link_count_max`, skips itself
+/// on any FUSE mount, for which the C library knows no limit; the next test stands in for it.
+const POSIX_CASES: &str = " 0 failed, 23 skipped, 375 passed";
 const PJDFSTEST: &str = r#"
 [features]
 posix_fallocate = {}
@@ -23,7 +24,7 @@ entries = [["nobody", "nogroup"], ["daemon", "daemon"]]
 
 #[test]
 #[ignore = "needs root and pjdfstest: `scripts/test mount` runs it"]
-fn pjdfstest_passes_as_on_ext4() {
+fn pjdfstest_finds_no_fault() {
     let server = Server::start(Transport::Tcp);
     let mount = Mounted::new(&server, "");
     let settings = server.home().join("pjdfstest.toml");
@@ -31,8 +32,22 @@ fn pjdfstest_passes_as_on_ext4() {
     let mut command = mount.shell("chmod 755 .; NO_COLOR=1 exec pjdfstest -c \"$1\" -p \"$0\"");
     command.arg(settings);
     let report = Process::run(command).success();
-    let summary = report.lines().last().unwrap();
-    assert!(summary.contains(" 0 failed") && summary.contains(POSIX_CASES), "{report}");
+    assert!(report.contains(POSIX_CASES), "{report}");
+}
+
+#[test]
+#[ignore = "makes 65,000 links: `scripts/test mount` runs it"]
+fn a_link_fails_where_it_does_on_the_servers_disk() {
+    let server = Server::start(Transport::Shm);
+    let at = |number: u32| server.export().join(number.to_string());
+    fs::write(at(0), "").unwrap();
+    // Some file systems have no limit within reach.
+    let refused = (1..70_000).find(|&number| fs::hard_link(at(0), at(number)).is_err());
+    fs::remove_file(at(1)).unwrap();
+    let mount = Mounted::new(&server, "");
+    fs::hard_link(mount.path("0"), mount.path("last")).unwrap();
+    let one_more = fs::hard_link(mount.path("0"), mount.path("more"));
+    assert_eq!(errno(one_more), refused.map(|_| libc::EMLINK));
 }
 
 #[test]
