@@ -21,16 +21,23 @@ pub(crate) struct Host {
 
 impl Host {
     pub fn new(lease: Duration) -> Self {
-        let boot = std::fs::read("/proc/sys/kernel/random/boot_id");
         Self {
             identity: crate::identity::own(),
             umask: umask().unwrap_or(0o777),
-            boot: boot.map_or_else(|_| dafs_os::random(), |id| mix(id.into_iter().map(u64::from))),
+            boot: boot(),
             lease,
             pool: Arc::default(),
             descriptors: Arc::new(Descriptors::within_process_limit()),
         }
     }
+}
+
+fn boot() -> u64 {
+    if let Some(simulator) = dafs_os::simulation::simulator() {
+        return simulator.boot();
+    }
+    let id = std::fs::read("/proc/sys/kernel/random/boot_id");
+    id.map_or_else(|_| dafs_os::random(), |id| mix(id.into_iter().map(u64::from)))
 }
 
 /// The system call cannot read it without setting it.

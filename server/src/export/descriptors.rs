@@ -26,6 +26,15 @@ pub(crate) struct Descriptor {
 }
 
 impl Descriptor {
+    /// `fsync`.
+    pub fn sync(&self) -> rustix::io::Result<()> {
+        let Some(simulator) = dafs_os::simulation::simulator() else {
+            return rustix::fs::fsync(self);
+        };
+        simulator.sync(self.as_fd());
+        Ok(())
+    }
+
     pub(super) fn permanent(fd: OwnedFd) -> Arc<Self> {
         Arc::new(Self { fd, access: Rights::NONE, counted: None })
     }

@@ -20,7 +20,7 @@ struct Handle {
 /// The kernel's file handle holds the inode's generation. The time of birth is second best: a file
 /// that is removed and another that is made within one timer tick get the same.
 pub(super) fn identify(dir: BorrowedFd<'_>, name: &[u8], stat: &Stat, root_device: u64) -> NodeId {
-    let life = match handle(dir, name) {
+    let life = match handle(dir, name).filter(|_| dafs_os::simulation::simulator().is_none()) {
         Some(handle) => mix(handle.bytes.iter().take(handle.len as usize).map(|&byte| byte.into())),
         None => mix([stat.born.seconds as u64, stat.born.nanos.into()]),
     };

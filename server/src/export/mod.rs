@@ -264,6 +264,9 @@ fn storage_of(fd: BorrowedFd<'_>) -> Result<Storage> {
         libc::F2FS_SUPER_MAGIC,
         libc::OVERLAYFS_SUPER_MAGIC,
     ];
+    if let Some(simulator) = dafs_os::simulation::simulator() {
+        return Ok([Storage::Disk, Storage::Remote][simulator.random() as usize % 2]);
+    }
     Ok(match fs::fstatfs(fd)?.f_type as u32 {
         kind if kind == RAMFS || is(kind, &[libc::TMPFS_MAGIC]) => Storage::Memory,
         kind if kind == ZFS || is(kind, &disks) => Storage::Disk,

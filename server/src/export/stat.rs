@@ -32,7 +32,10 @@ impl Stat {
     /// Of one name in `dir`. It follows no link.
     pub fn at(dir: impl AsFd, name: &[u8]) -> Result<Self> {
         let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-        let found = fs::statx(dir, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)?;
+        let mut found = fs::statx(dir, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)?;
+        if let Some(simulator) = dafs_os::simulation::simulator() {
+            simulator.disguise(&mut found);
+        }
         let time = |time: StatxTimestamp| Time { seconds: time.tv_sec, nanos: time.tv_nsec };
         let device = fs::makedev(found.stx_dev_major, found.stx_dev_minor);
         Ok(Self {

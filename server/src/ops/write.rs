@@ -135,8 +135,8 @@ impl Step<'_> {
         let sync = |node: &Arc<Node>| {
             let fd = self.export.descriptor(node, Rights::NONE)?;
             match fd.access {
-                Rights::NONE => fs::fsync(&*self.export.descriptor(node, Rights::READ)?),
-                _ => fs::fsync(&*fd),
+                Rights::NONE => self.export.descriptor(node, Rights::READ)?.sync(),
+                _ => fd.sync(),
             }
         };
         if node.is_file() || node.is_dir() {
