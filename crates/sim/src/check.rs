@@ -1,0 +1,256 @@
+//! Holds a history against the promises. It knows nothing of delegations, leases or messages.
+//!
+//! A write *binds* a later read, which must then see it or something newer, if
+//! - it succeeded, and its client has had no trouble since;
+//! - or its client has synced since, with no error in between;
+//! - or another client has read it, and the server's host has not rebooted since it was made.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::cells::{CELLS, File, Value};
+use crate::history::{Action, Call, History, Span};
+
+/// A call that changes a file, and when it became safe.
+struct Change<'a> {
+    call: &'a Call,
+    /// A call that failed may still take effect at any time.
+    done: Duration,
+    synced: Duration,
+}
+
+struct Checker<'a> {
+    history: &'a History,
+    changes: BTreeMap<File, Vec<Change<'a>>>,
+    /// When another process than the writer had first read a value in a cell.
+    shown: BTreeMap<(Value, usize), Duration>,
+}
+
+/// The first broken promise.
+pub fn check(history: &History) -> Result<(), String> {
+    let mut checker = Checker { history, changes: BTreeMap::new(), shown: BTreeMap::new() };
+    for call in &history.calls {
+        if let (Some(file), true) = (call.file, is_change(call)) {
+            let done = if call.succeeded() { call.span.end } else { Duration::MAX };
+            let change = Change { call, done, synced: synced(history, call) };
+            checker.changes.entry(file).or_default().push(change);
+        }
+    }
+    for call in &history.calls {
+        checker
+            .error(call)
+            .and_then(|()| checker.outcome(call))
+            .map_err(|it| format!("{it}\n  {call}"))?;
+        if let Action::Read(cells) = &call.action {
+            for (cell, &value) in cells.clone().zip(&call.seen).filter(|(_, value)| **value > 0) {
+                // A value is its call's place in the history, from 1.
+                if history.calls[value as usize - 1].process != call.process {
+                    checker.shown.entry((value, cell)).or_insert(call.span.end);
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+fn is_change(call: &Call) -> bool {
+    use Action::{Append, Publish, Truncate, Write};
+    matches!(call.action, Write(..) | Truncate(_) | Append(..) | Publish(_))
+}
+
+fn overlap(a: &Span, b: &Span) -> bool {
+    a.start <= b.end && b.start <= a.end
+}
+
+/// When the change was promised to be on stable storage.
+fn synced(history: &History, change: &Call) -> Duration {
+    let related = |call: &&Call| {
+        call.process == change.process && (call.file.is_none() || call.file == change.file)
+    };
+    let is_sync = |call: &&Call| call.action == Action::Sync && call.span.start > change.span.end;
+    let sync = match change.action {
+        Action::Publish(_) => {
+            return if change.succeeded() { change.span.end } else { Duration::MAX };
+        }
+        _ => history.calls.iter().filter(related).filter(is_sync).map(|it| it.span.end).min(),
+    };
+    let span = change.span.start..sync.unwrap_or(Duration::MAX);
+    // A read that fails does not tell the application that a write was lost.
+    let may_tell =
+        |call: &&Call| is_change(call) || matches!(call.action, Action::Sync | Action::Close);
+    let mut told = history.calls.iter().filter(related).filter(may_tell);
+    if told.any(|call| !call.succeeded() && overlap(&call.span, &span)) {
+        Duration::MAX
+    } else {
+        span.end
+    }
+}
+
+/// What the change leaves in a cell, if it touches that.
+fn value_in(change: &Change<'_>, cell: usize) -> Option<Value> {
+    match change.call.action {
+        Action::Write(ref cells, value) => cells.contains(&cell).then_some(value),
+        Action::Truncate(len) => (cell >= len).then_some(0),
+        Action::Publish(value) => Some(value),
+        _ => None,
+    }
+}
+
+impl Checker<'_> {
+    fn had_trouble(&self, call: &Call, span: &Span) -> bool {
+        let mut troubles = self.history.troubles.iter();
+        troubles.any(|(host, when)| host.is_none_or(|it| it == call.host) && overlap(when, span))
+    }
+
+    /// If the change binds the read, the name of the promise that missing it would break.
+    fn binds(&self, change: &Change<'_>, read: &Call, cell: usize) -> Option<&'static str> {
+        let since = change.call.span.start..read.span.end;
+        let is_shown = || {
+            let shown = value_in(change, cell).and_then(|value| self.shown.get(&(value, cell)));
+            shown.is_some_and(|&time| time < read.span.start)
+                && !self.history.reboots.iter().any(|time| since.contains(time))
+        };
+        if change.done < read.span.start && !self.had_trouble(change.call, &since) || is_shown() {
+            Some("a stale read")
+        } else {
+            (change.synced < read.span.start).then_some("a synced write is missing")
+        }
+    }
+
+    /// An error needs a cause, and must not be the sign of a request that ran twice.
+    fn error(&self, call: &Call) -> Result<(), String> {
+        let Some(error) = &call.error else { return Ok(()) };
+        let mut own = self.history.calls.iter().filter(|it| it.process == call.process);
+        let born = own.next().map_or(Duration::ZERO, |first| first.span.start);
+        let may_be_hidden = call.file == Some(File::Current)
+            || matches!(call.action, Action::Append(..) | Action::MakeAndRemove | Action::Connect);
+        let has_cause = self.had_trouble(call, &(born..call.span.end))
+            || may_be_hidden && self.history.crashes.iter().any(|it| overlap(it, &call.span));
+        match error.errno() {
+            libc::EEXIST | libc::ENOENT => Err("a name is not as it was left".into()),
+            _ if has_cause => Ok(()),
+            _ => Err("an error with no cause".into()),
+        }
+    }
+
+    fn outcome(&self, read: &Call) -> Result<(), String> {
+        let changes = read.file.and_then(|file| self.changes.get(&file)).map_or(&[][..], |it| it);
+        let changes = &changes[..changes.partition_point(|it| it.call.span.start < read.span.end)];
+        match &read.action {
+            _ if !read.succeeded() => Ok(()),
+            Action::Read(cells) => cells.clone().enumerate().try_for_each(|(i, cell)| {
+                self.cell(changes, read, cell, read.seen.get(i).copied().unwrap_or(0))
+            }),
+            Action::Size => self.size(changes, read, read.seen[0] as usize),
+            Action::ReadLog => self.log(changes, read),
+            _ => Ok(()),
+        }
+    }
+
+    fn cell(
+        &self,
+        changes: &[Change<'_>],
+        read: &Call,
+        cell: usize,
+        seen: Value,
+    ) -> Result<(), String> {
+        let sources =
+            changes.iter().filter(|it| value_in(it, cell) == Some(seen)).map(|it| it.done);
+        let Some(done) = sources.max().or((seen == 0).then_some(Duration::ZERO)) else {
+            return Err(format!("cell {cell} shows {seen}, which was not written there yet"));
+        };
+        for newer in changes.iter().filter(|it| done < it.call.span.start) {
+            if let Some(promise) = value_in(newer, cell).and_then(|_| self.binds(newer, read, cell))
+            {
+                return Err(format!("{promise}: cell {cell} shows {seen} after\n  {}", newer.call));
+            }
+        }
+        Ok(())
+    }
+
+    fn size(&self, changes: &[Change<'_>], read: &Call, size: usize) -> Result<(), String> {
+        (size..CELLS).try_for_each(|cell| self.cell(changes, read, cell, 0))?;
+        let reaches = |change: &&Change<'_>| match &change.call.action {
+            Action::Write(cells, _) => cells.end >= size,
+            action => matches!(action, Action::Truncate(len) if *len >= size),
+        };
+        let grown = changes.iter().filter(reaches).map(|it| it.done).max();
+        let grown = grown.or((size == 0).then_some(Duration::MAX)).ok_or("a size from nowhere")?;
+        let cuts = |it: &&Change<'_>| matches!(it.call.action, Action::Truncate(_));
+        for cut in changes.iter().filter(cuts).filter(|it| grown < it.call.span.start) {
+            if let Some(promise) = self.binds(cut, read, CELLS) {
+                return Err(format!("{promise}: the size is too large after\n  {}", cut.call));
+            }
+        }
+        Ok(())
+    }
+
+    fn log(&self, changes: &[Change<'_>], read: &Call) -> Result<(), String> {
+        if read.seen.contains(&0) && self.history.troubles.is_empty() {
+            return Err("the log has a hole".into());
+        }
+        for change in changes {
+            let Action::Append(len, value) = change.call.action else { continue };
+            let (first, last) = (
+                read.seen.iter().position(|&it| it == value),
+                read.seen.iter().rposition(|&it| it == value),
+            );
+            let count = read.seen.iter().filter(|&&it| it == value).count();
+            if first.zip(last).is_some_and(|(first, last)| last - first >= len) {
+                return Err(format!("an append ran twice, or was torn:\n  {}", change.call));
+            } else if let Some(promise) = self.binds(change, read, 0).filter(|_| count < len) {
+                return Err(format!("{promise}: the log lacks\n  {}", change.call));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scheduler::{Host, new_process};
+
+    /// Calls of two clients, a second apart; those marked `false` fail.
+    fn verdict(file: File, calls: &[(usize, Action, &[Value], bool)], trouble: bool) -> String {
+        let processes = [0, 1].map(|number| new_process(Host::Client(number)));
+        let call =
+            |(second, (who, action, seen, ok)): (u64, &(usize, Action, &[Value], bool))| Call {
+                process: processes[*who],
+                host: Host::Client(*who),
+                file: Some(file),
+                action: action.clone(),
+                span: Duration::from_secs(second)..Duration::from_millis(second * 1000 + 1),
+                error: (!ok).then(|| dafs_client::Error::new(libc::EIO, "lost")),
+                seen: seen.to_vec(),
+            };
+        let calls = (1..).zip(calls).map(call).collect();
+        let troubles = Vec::from_iter(trouble.then_some((None, Duration::ZERO..Duration::MAX)));
+        check(&History { calls, troubles, ..History::default() }).err().unwrap_or("fine".into())
+    }
+
+    #[test]
+    fn a_write_may_be_lost_only_in_trouble_and_with_an_error() {
+        let lose = |synced, trouble| {
+            let write = (0, Action::Write(0..1, 1), &[][..], true);
+            let calls = [write, (0, Action::Sync, &[], synced), (1, Action::Read(0..1), &[], true)];
+            verdict(File::Data(0), &calls, trouble)
+        };
+        assert!(lose(true, false).starts_with("a stale read"));
+        assert!(lose(true, true).starts_with("a synced write is missing"));
+        assert!(lose(false, false).starts_with("an error with no cause"));
+        assert_eq!(lose(false, true), "fine");
+    }
+
+    #[test]
+    fn an_append_is_there_exactly_once() {
+        let read = |seen| {
+            let calls =
+                [(0, Action::Append(2, 1), &[][..], true), (1, Action::ReadLog, seen, true)];
+            verdict(File::Log, &calls, false)
+        };
+        assert_eq!(read(&[1, 1]), "fine");
+        assert!(read(&[1]).contains("the log lacks"));
+        assert!(read(&[1, 1, 1, 1]).contains("ran twice"));
+    }
+}

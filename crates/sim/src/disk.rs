@@ -1,0 +1,150 @@
+//! The storage under the export: a real directory, and a record of what has been synced.
+//!
+//! A change of names is durable at once. A file's bytes and size are durable when it is synced.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::path::Path;
+use std::time::Duration;
+
+use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
+
+use crate::scheduler::{self, Host, around, one_in, pick};
+
+const PAGE: usize = 4096;
+/// The longest tick of a kernel's timer, and a little more.
+const REAL_TICK: Duration = Duration::from_millis(11);
+
+#[derive(Default)]
+struct Disk {
+    /// By real inode number and time of birth.
+    files: BTreeMap<(u64, Duration), File>,
+    reboots: BTreeMap<Host, u64>,
+    /// The real file system gives two changes within a tick the same time.
+    is_coarse: bool,
+}
+
+#[derive(Default)]
+struct File {
+    number: u64,
+    real_change: Duration,
+    change: Duration,
+    durable: Snapshot,
+}
+
+#[derive(Clone, Default)]
+struct Snapshot {
+    taken: Duration,
+    bytes: Vec<u8>,
+    change: Duration,
+}
+
+thread_local!(static DISK: RefCell<Disk> = RefCell::default());
+
+impl Disk {
+    fn file(&mut self, status: &Statx) -> &mut File {
+        let number = self.files.len() as u64 + 1;
+        let key = (status.stx_ino, duration(status.stx_btime));
+        self.files.entry(key).or_insert_with(|| File { number, ..File::default() })
+    }
+}
+
+fn duration(time: StatxTimestamp) -> Duration {
+    Duration::new(time.tv_sec as u64, time.tv_nsec)
+}
+
+fn status(file: impl AsFd) -> Statx {
+    let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
+    rustix::fs::statx(file, c"", AtFlags::EMPTY_PATH, wanted).expect("the file is open")
+}
+
+/// Finds out how exact the times in `dir` are.
+pub fn probe(dir: &Path) {
+    let file = tempfile::tempfile_in(dir).expect("the directory is writable");
+    let is_coarse = (1..8).any(|len| {
+        let before = duration(status(&file).stx_ctime);
+        file.set_len(len).expect("the file is writable");
+        before == duration(status(&file).stx_ctime)
+    });
+    DISK.with_borrow_mut(|disk| disk.is_coarse = is_coarse);
+}
+
+/// Numbers files in the order in which they are seen, and dates a change to when it is first seen.
+pub fn disguise(status: &mut Statx, now: Duration) {
+    DISK.with_borrow_mut(|disk| {
+        let (is_coarse, file) = (disk.is_coarse, disk.file(status));
+        if file.real_change != duration(status.stx_ctime) {
+            (file.real_change, file.change) = (duration(status.stx_ctime), now);
+            if is_coarse {
+                // Otherwise the next change would show in some runs and not in others.
+                std::thread::sleep(REAL_TICK);
+            }
+        }
+        let mut time = status.stx_ctime;
+        (time.tv_sec, time.tv_nsec) = (file.change.as_secs() as i64, file.change.subsec_nanos());
+        (status.stx_atime, status.stx_mtime, status.stx_ctime) = (time, time, time);
+        (status.stx_btime.tv_sec, status.stx_btime.tv_nsec) = (file.number as i64, 0);
+        (status.stx_ino, status.stx_dev_major, status.stx_dev_minor) = (file.number, 0, 1);
+    });
+}
+
+/// Takes a while, and then what the file held at the start is durable.
+pub fn sync(file: BorrowedFd<'_>) {
+    let status = status(file);
+    let is_file = FileType::from_raw_mode(status.stx_mode.into()) == FileType::RegularFile;
+    let bytes = is_file.then(|| fs::read(format!("/proc/self/fd/{}", file.as_raw_fd())));
+    let snapshot = Snapshot {
+        taken: scheduler::now(),
+        bytes: bytes.transpose().expect("the file is readable").unwrap_or_default(),
+        change: DISK.with_borrow_mut(|disk| disk.file(&status).change),
+    };
+    scheduler::sleep(around(Duration::from_micros(pick(&[100, 100, 2000, 20_000]))));
+    DISK.with_borrow_mut(|disk| {
+        let durable = &mut disk.file(&status).durable;
+        if durable.taken < snapshot.taken {
+            *durable = snapshot;
+        }
+    });
+}
+
+pub fn boot(host: Host) -> u64 {
+    let number = if let Host::Server(number) = host { number as u64 + 1 } else { 0 };
+    number << 32 | DISK.with_borrow(|disk| disk.reboots.get(&host).copied().unwrap_or(0))
+}
+
+/// Cuts the power. Each page, size and change time that was not synced is kept or lost on its
+/// own; if `worst`, all are lost.
+pub fn reboot(host: Host, export: &Path, worst: bool) {
+    let entries = fs::read_dir(export).expect("the export is readable");
+    let mut paths = Vec::from_iter(entries.flatten().map(|entry| entry.path()));
+    paths.sort();
+    let is_lost = || worst || one_in(2);
+    DISK.with_borrow_mut(|disk| {
+        *disk.reboots.entry(host).or_default() += 1;
+        for path in paths.iter().filter(|path| path.is_file()) {
+            let open = fs::File::open(path).expect("the file is readable");
+            let (file, before) = (disk.file(&status(&open)), fs::read(path).expect("it is open"));
+            let (mut bytes, mut old) = (before.clone(), file.durable.bytes.clone());
+            if is_lost() {
+                bytes.resize(old.len(), 0);
+            }
+            old.resize(bytes.len(), 0);
+            for (page, old) in bytes.chunks_mut(PAGE).zip(old.chunks(PAGE)) {
+                if is_lost() {
+                    page.copy_from_slice(old);
+                }
+            }
+            if bytes != before {
+                fs::write(path, &bytes).expect("the file is writable");
+                file.real_change = duration(status(&open).stx_ctime);
+                file.change = if is_lost() { file.durable.change } else { file.change };
+            }
+            file.durable = Snapshot { taken: scheduler::now(), bytes, change: file.change };
+        }
+        if disk.is_coarse {
+            std::thread::sleep(REAL_TICK);
+        }
+    });
+}

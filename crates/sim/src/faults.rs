@@ -1,0 +1,134 @@
+//! What goes wrong, and when.
+//!
+//! A *mild* fault must cost nothing but time. A *harsh* one may cost a client its lease, and is
+//! recorded as trouble, which excuses errors and the loss of writes that were not synced.
+
+use std::time::Duration;
+
+use crate::link::{CLIENT, SERVER};
+use crate::machines::Machine;
+use crate::scheduler::{self, Host, WORLD, around, below, one_in, pick};
+use crate::trial::{LEASE, Plan, ROUND};
+use crate::{disk, history, network};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    /// A connection breaks, with messages in flight.
+    Reset,
+    /// The server is stopped in good order, and started again at once.
+    Upgrade,
+    /// The server is killed, and started again at once.
+    ServerCrash,
+    /// A connection loses everything from now on, and nobody is told.
+    BlackHole,
+    /// Nothing passes to a host, or from it, or both.
+    Partition,
+    ClientStall,
+    ClientCrash,
+    ServerStall,
+    /// The server is killed, and stays away.
+    Outage,
+    /// The server's host loses power.
+    Reboot,
+}
+
+use Fault::*;
+
+pub const MILD: [Fault; 3] = [Reset, Upgrade, ServerCrash];
+pub const HARSH: [Fault; 7] =
+    [BlackHole, Partition, ClientStall, ClientCrash, ServerStall, Outage, Reboot];
+
+#[derive(Clone, Copy)]
+pub struct Nemesis {
+    pub plan: &'static Plan,
+    pub servers: &'static [&'static Machine],
+    pub clients: &'static [&'static Machine],
+}
+
+impl Nemesis {
+    /// Strikes in the midst of the bursts of work. Returns when every fault is over.
+    pub fn run(self) {
+        let mut faults = Vec::new();
+        for round in 1..self.plan.end.div_duration_f64(ROUND) as u32 {
+            scheduler::sleep((ROUND * round).saturating_sub(scheduler::now()));
+            if self.plan.faults.is_empty() || one_in(2) {
+                continue;
+            }
+            // A second fault often hits the recovery from the first.
+            for _ in 0..pick(&[1, 1, 2, 3]) {
+                network::await_messages(1 + below(pick(&[4, 12, 40])) as u64, ROUND / 20);
+                scheduler::sleep(around(self.plan.latency));
+                let fault = pick(&self.plan.faults);
+                faults.push(scheduler::spawn(WORLD, "fault", move || self.strike(fault)));
+            }
+        }
+        faults.into_iter().for_each(scheduler::join);
+    }
+
+    fn strike(self, fault: Fault) {
+        let is_on_server = matches!(fault, Upgrade | ServerCrash | ServerStall | Outage | Reboot);
+        let machine = pick(if is_on_server { self.servers } else { self.clients });
+        let is_exclusive = is_on_server || fault == ClientStall;
+        if is_exclusive && machine.is_busy.replace(true) {
+            return;
+        }
+        let (start, length) = (scheduler::now(), around(pick(&[LEASE / 4, LEASE, LEASE])));
+        tracing::info!("{fault:?} of {:?}", machine.host);
+        match fault {
+            Reset | BlackHole => {
+                for link in network::links_of(machine.process()) {
+                    link.sever(SERVER, fault == Reset);
+                    link.sever(CLIENT, one_in(2));
+                }
+            }
+            Partition => self.partition(machine.host, length),
+            ClientStall | ServerStall => {
+                let process = machine.process();
+                process.set_stopped(true);
+                scheduler::sleep(length);
+                process.set_stopped(false);
+            }
+            ClientCrash => machine.kill(one_in(2)),
+            _ => self.replace(machine, fault, length),
+        }
+        tracing::info!("{fault:?} of {:?} is over", machine.host);
+        machine.is_busy.set(machine.is_busy.get() && !is_exclusive);
+        let end = scheduler::now();
+        if HARSH.contains(&fault) || end - start > LEASE / 4 {
+            // It takes a client up to a lease to notice, and the lease may run out meanwhile.
+            let after = if fault == ClientCrash { Duration::ZERO } else { LEASE * 2 };
+            let victim = (!is_on_server).then_some(machine.host);
+            history::with(|it| it.troubles.push((victim, start..end + after)));
+        }
+    }
+
+    fn partition(self, host: Host, length: Duration) {
+        let (inward, outward) = pick(&[(true, true), (true, false), (false, true)]);
+        let mut directions = Vec::new();
+        for server in self.servers {
+            directions.extend(inward.then_some((server.host, host)));
+            directions.extend(outward.then_some((host, server.host)));
+        }
+        network::cut(&directions);
+        scheduler::sleep(length);
+        network::heal(&directions);
+    }
+
+    fn replace(self, server: &Machine, fault: Fault, length: Duration) {
+        let start = scheduler::now();
+        if fault == Upgrade {
+            server.stop()
+        } else {
+            server.kill(fault != Reboot || one_in(2))
+        }
+        if fault == Reboot {
+            disk::reboot(server.host, &self.plan.export(), false);
+            history::with(|it| it.reboots.push(start));
+        }
+        let is_quick = MILD.contains(&fault);
+        scheduler::sleep(if is_quick { around(Duration::from_millis(5)) } else { length });
+        server.restart();
+        // Even a server that stops in good order lets go of removed files that are open.
+        history::with(|it| it.crashes.push(start..scheduler::now() + ROUND / 2));
+    }
+}

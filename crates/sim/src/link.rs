@@ -1,0 +1,198 @@
+//! A connection on the wire: what is in flight each way, and the client's registered memory.
+//!
+//! Like an adapter, it moves data while the client is stopped, and for a while after a close.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use dafs_os::memory::Memory;
+use dafs_transport::{Access, Connection, Remote};
+
+use crate::end::End;
+use crate::network;
+use crate::scheduler::{self, Host, Process, WORLD, around, below, one_in};
+use crate::trial::fail;
+
+pub const CLIENT: usize = 0;
+pub const SERVER: usize = 1;
+
+pub struct Link {
+    processes: [Process; 2],
+    /// Whether a message brings what it exposes along, as on tcp.
+    pub has_cargo: bool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub sides: [Side; 2],
+    pub regions: BTreeMap<u32, (Arc<Memory>, Range<usize>, Access)>,
+    pub last_key: u32,
+    /// When the server's access to the client's memory ends.
+    pub drained_at: Option<Duration>,
+}
+
+#[derive(Default)]
+pub struct Side {
+    /// Messages and their cargo.
+    pub arrived: VecDeque<(Vec<u8>, Vec<u8>)>,
+    pub woken: bool,
+    pub closed: bool,
+    pub peer_gone: bool,
+    /// What this side has sent, each with the time at which it arrives.
+    in_flight: VecDeque<(Duration, Packet)>,
+    /// Whatever else it sends is lost.
+    mute: bool,
+}
+
+pub enum Packet {
+    Message(Vec<u8>, Vec<u8>),
+    Write(Vec<Remote>, Vec<u8>),
+    End,
+}
+
+impl Link {
+    pub fn open(client: Process, server: Process) -> (Arc<Self>, [Arc<dyn Connection>; 2]) {
+        let state = Mutex::default();
+        let link = Arc::new(Self { processes: [client, server], has_cargo: one_in(2), state });
+        let ends = [CLIENT, SERVER].map(|side| {
+            let carried = link.clone();
+            scheduler::spawn(WORLD, "wire", move || carried.carry(side));
+            Arc::new(End { link: link.clone(), side }) as _
+        });
+        (link, ends)
+    }
+
+    /// It is never held while another thread runs.
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.try_lock().expect("no other thread has the link")
+    }
+
+    /// The way of what `side` sends.
+    pub fn way(&self, side: usize) -> (Host, Host) {
+        (self.processes[side].host(), self.processes[1 - side].host())
+    }
+
+    /// What `side` waits on for arrivals.
+    pub fn bell(&self, side: usize) -> usize {
+        std::ptr::from_ref(self).addr() + side
+    }
+
+    fn wire(&self, side: usize) -> usize {
+        self.bell(side) + 2
+    }
+
+    pub fn post(&self, side: usize, packet: Packet) {
+        let side_state = &mut self.state().sides[side];
+        if !side_state.mute {
+            side_state.mute = matches!(packet, Packet::End);
+            side_state.in_flight.push_back((scheduler::now() + network::delay(), packet));
+        }
+        scheduler::notify(self.wire(side), true);
+    }
+
+    fn carry(&self, side: usize) {
+        loop {
+            network::await_way(&[self.way(side)], Duration::MAX);
+            let (mut state, now) = (self.state(), scheduler::now());
+            let sender = &mut state.sides[side];
+            if let Some((_, packet)) = sender.in_flight.pop_front_if(|(due, _)| *due <= now) {
+                state.deliver(1 - side, packet);
+                scheduler::notify(self.bell(1 - side), true);
+                continue;
+            }
+            let limit = match sender.in_flight.front() {
+                Some((due, _)) => *due - now,
+                None if sender.mute => return,
+                None => Duration::MAX,
+            };
+            drop(state);
+            scheduler::wait(self.wire(side), limit);
+        }
+    }
+
+    pub fn close(&self, side: usize) {
+        self.post(side, Packet::End);
+        let mut state = self.state();
+        state.sides[side].closed = true;
+        if side == CLIENT {
+            let lag = if self.has_cargo { Duration::ZERO } else { around(network::delay() * 4) };
+            state.drained_at.get_or_insert(scheduler::now() + lag);
+        }
+        scheduler::notify(self.bell(side), true);
+    }
+
+    pub fn is_open_at(&self, process: Process) -> bool {
+        (0..2).any(|side| self.processes[side] == process && !self.state().sides[side].closed)
+    }
+
+    /// The process at one end has died.
+    pub fn abandon(&self, process: Process, is_noticed: bool) {
+        let side = usize::from(self.processes[SERVER] == process);
+        self.sever(side, is_noticed);
+        self.close(side);
+    }
+
+    /// Loses the later part of what `side` has in flight, and all that it sends from now on.
+    pub fn sever(&self, side: usize, is_noticed: bool) {
+        let mut state = self.state();
+        let sender = &mut state.sides[side];
+        if !sender.mute {
+            sender.in_flight.truncate(below(sender.in_flight.len() + 1));
+            sender.mute = !is_noticed;
+        }
+        drop(state);
+        self.post(side, Packet::End);
+    }
+}
+
+impl State {
+    fn deliver(&mut self, to: usize, packet: Packet) {
+        match packet {
+            Packet::Message(bytes, cargo) => self.sides[to].arrived.push_back((bytes, cargo)),
+            Packet::End => self.sides[to].peer_gone = true,
+            Packet::Write(pieces, bytes) => {
+                let mut rest = &bytes[..];
+                for piece in pieces {
+                    let (part, later) = rest.split_at(rest.len().min(piece.len as usize));
+                    let Some(start) = self.reach(&piece, Access::ReadWrite) else { return };
+                    // SAFETY: the piece is registered, so it is mapped, and no other thread runs.
+                    unsafe { start.copy_from(part.as_ptr(), part.len()) };
+                    rest = later;
+                }
+            }
+        }
+    }
+
+    /// The bytes of the pieces, if the server can still get at them.
+    pub fn fetch(&self, pieces: &[Remote]) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        for piece in pieces {
+            let start = self.reach(piece, Access::Read)?;
+            // SAFETY: as in `deliver`.
+            bytes.extend_from_slice(unsafe {
+                std::slice::from_raw_parts(start, piece.len as usize)
+            });
+        }
+        Some(bytes)
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.drained_at.is_some_and(|time| time <= scheduler::now())
+    }
+
+    fn reach(&self, piece: &Remote, access: Access) -> Option<*mut u8> {
+        let found = self.regions.get(&piece.key).and_then(|(memory, range, allowed)| {
+            let offset = (piece.address as usize).checked_sub(memory.start().addr().get())?;
+            let is_inside = range.start <= offset && offset + piece.len as usize <= range.end;
+            (is_inside && (access == Access::Read || access == *allowed))
+                .then(|| memory.start().as_ptr().wrapping_add(offset))
+        });
+        if found.is_none() && !self.sides[CLIENT].closed {
+            fail(&format!("a request names memory that is not registered: {piece:?}, {access:?}"));
+        }
+        found.filter(|_| !self.is_drained())
+    }
+}

@@ -1,0 +1,104 @@
+//! Internal to dafs: runs the real client and server under virtual time and faults, and checks
+//! what the applications saw. `docs/testing.md` describes it.
+
+mod cells;
+mod check;
+mod disk;
+mod end;
+mod faults;
+mod history;
+mod link;
+mod machines;
+mod network;
+mod scheduler;
+mod system;
+mod trial;
+mod workload;
+
+use std::io::{self, IsTerminal};
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+
+use clap::Parser;
+
+/// Runs the real client and server under virtual time and faults.
+#[derive(Parser)]
+struct Args {
+    /// The first seed
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// How many seeds to run
+    #[arg(long, default_value_t = 1)]
+    count: u64,
+    /// Stop after this many seeds have failed
+    #[arg(long, default_value_t = 10)]
+    failures: u64,
+    /// Print every call, message and fault
+    #[arg(long)]
+    trace: bool,
+    /// Plant a bug, which the checks should find
+    #[arg(long, value_parser = ["skip-lease-check", "skip-fsync"])]
+    plant: Option<String>,
+    /// Run the seed in this process and this directory
+    #[arg(long, hide = true)]
+    inside: Option<PathBuf>,
+}
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    if !dafs_os::simulation::AVAILABLE {
+        eprintln!("dafs-sim: a release build has no hooks; build it with --profile sim");
+        return ExitCode::from(2);
+    }
+    if let Some(dir) = &args.inside {
+        trial::run(args.seed, dir, args.plant, args.trace);
+    }
+    let (started, passed, failed) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
+    let work = || {
+        while let index = started.fetch_add(1, Relaxed)
+            && index < args.count
+            && failed.load(Relaxed) < args.failures
+        {
+            let seed = args.seed.wrapping_add(index);
+            let (is_ok, report) =
+                run(&args, seed).unwrap_or_else(|error| (false, format!("cannot run: {error}\n")));
+            (if is_ok { &passed } else { &failed }).fetch_add(1, Relaxed);
+            if !is_ok || args.count == 1 {
+                print!("seed {seed}: {report}");
+            } else if index % 100 == 0 && io::stderr().is_terminal() {
+                eprint!("{index} of {}\r", args.count);
+            }
+        }
+    };
+    let cores =
+        if args.trace { 1 } else { thread::available_parallelism().map_or(1, NonZero::get) };
+    thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
+    let (passed, failed) = (passed.into_inner(), failed.into_inner());
+    println!("{passed} seeds passed, {failed} failed");
+    if failed == 0 {
+        return ExitCode::SUCCESS;
+    }
+    println!("to replay one: scripts/simulate --trace --seed SEED");
+    ExitCode::FAILURE
+}
+
+/// Each seed gets a process, which starts from the same state and takes its leaks with it.
+fn run(args: &Args, seed: u64) -> io::Result<(bool, String)> {
+    let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())?;
+    let mut command = Command::new("/proc/self/exe");
+    command.args(["--seed", &seed.to_string(), "--inside"]).arg(dir.path());
+    command.args(args.plant.iter().flat_map(|bug| ["--plant", bug]));
+    command.env("XDG_CONFIG_HOME", dir.path()).env_remove("DAFS_OPTIONS");
+    if args.trace {
+        command.arg("--trace").stdout(Stdio::inherit());
+    }
+    let output = command.output()?;
+    let mut report = String::from_utf8_lossy(&output.stdout).into_owned();
+    if !matches!(output.status.code(), Some(0 | 1)) || args.trace {
+        report += &format!("{}{}\n", String::from_utf8_lossy(&output.stderr), output.status);
+    }
+    Ok((output.status.success(), report))
+}

@@ -1,0 +1,83 @@
+//! What the client and the server see in place of the operating system.
+
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
+
+use dafs_os::simulation::Simulator;
+use rustix::fs::Statx;
+
+use crate::disk;
+use crate::scheduler::{self, Host, Process};
+
+/// The time of day when a run starts.
+const EPOCH: Duration = Duration::from_secs(1_000_000_000);
+const TIMER_TICK_MILLIS: u64 = 4;
+
+pub struct System {
+    pub planted: Option<String>,
+}
+
+impl Simulator for System {
+    fn time(&self, clock: libc::clockid_t) -> Duration {
+        // No two hosts agree on the time, and one of them has only just booted.
+        let skew = match Process::current().host() {
+            Host::World => 0,
+            Host::Server(number) => 100 + 70 * number as u64,
+            Host::Client(number) => 130 * number as u64,
+        };
+        let now = scheduler::now() + Duration::from_secs(skew);
+        match clock {
+            libc::CLOCK_REALTIME => EPOCH + now,
+            libc::CLOCK_MONOTONIC_COARSE => Duration::from_millis(
+                now.as_millis() as u64 / TIMER_TICK_MILLIS * TIMER_TICK_MILLIS,
+            ),
+            _ => now,
+        }
+    }
+
+    fn random(&self) -> u64 {
+        scheduler::random(|rng| rng.u64(..))
+    }
+
+    fn spawn(&self, name: &str, work: Box<dyn FnOnce() + Send>) -> usize {
+        scheduler::spawn(Process::current(), name, work)
+    }
+
+    fn join(&self, thread: usize) {
+        scheduler::join(thread);
+    }
+
+    fn preempt(&self) {
+        scheduler::preempt();
+    }
+
+    fn contend(&self) {
+        scheduler::contend();
+    }
+
+    fn wait(&self, address: usize, limit: Duration) {
+        scheduler::wait(address, limit);
+    }
+
+    fn notify(&self, address: usize, all: bool) {
+        scheduler::notify(address, all);
+    }
+
+    fn disguise(&self, status: &mut Statx) {
+        disk::disguise(status, self.time(libc::CLOCK_REALTIME));
+    }
+
+    fn sync(&self, file: BorrowedFd<'_>) {
+        if !self.is_planted("skip-fsync") {
+            disk::sync(file);
+        }
+    }
+
+    fn boot(&self) -> u64 {
+        disk::boot(Process::current().host())
+    }
+
+    fn is_planted(&self, bug: &str) -> bool {
+        self.planted.as_deref() == Some(bug)
+    }
+}

@@ -1,0 +1,172 @@
+//! One seed's run, which has this process to itself.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tracing_subscriber::fmt::format::Writer;
+
+use crate::cells::{CELLS, File};
+use crate::faults::{Fault, HARSH, MILD, Nemesis};
+use crate::history::{self, Action};
+use crate::machines::Machine;
+use crate::scheduler::{self, Host, WORLD, below, one_in, pick};
+use crate::system::System;
+use crate::{check, disk, network};
+
+pub const LEASE: Duration = Duration::from_secs(2);
+/// The time between bursts of work.
+pub const ROUND: Duration = Duration::from_secs(1);
+const ROUNDS: u32 = 16;
+/// How long after the last round everything must have ended.
+const PATIENCE: Duration = Duration::from_secs(100);
+/// Ends a loop that never calls the simulator.
+const CPU_SECONDS: u64 = 60;
+
+/// What the seed decides at the start.
+#[derive(Debug)]
+pub struct Plan {
+    dir: PathBuf,
+    pub servers: usize,
+    pub clients: usize,
+    /// One that comes more than once is used more often.
+    pub files: Vec<File>,
+    /// How large the data files get.
+    pub cells: usize,
+    pub latency: Duration,
+    pub faults: Vec<Fault>,
+    pub end: Duration,
+}
+
+impl Plan {
+    /// Each run leaves some things out, so that it does the others more often.
+    fn draw(dir: PathBuf) -> Self {
+        let files = [File::Data(0), File::Data(1), File::Data(2), File::Log, File::Current];
+        let faults = if one_in(3) { MILD.to_vec() } else { [&MILD[..], &HARSH].concat() };
+        Self {
+            dir,
+            servers: 1,
+            clients: 2 + below(3),
+            files: (0..1 + below(5)).map(|_| pick(&files)).collect(),
+            cells: pick(&[20, 80, CELLS]),
+            latency: Duration::from_micros(pick(&[2, 50, 500])),
+            faults: faults.into_iter().filter(|_| one_in(2)).collect(),
+            end: ROUND * ROUNDS,
+        }
+    }
+
+    pub fn export(&self) -> PathBuf {
+        self.dir.join("export")
+    }
+
+    pub fn state(&self) -> PathBuf {
+        self.dir.join("state")
+    }
+
+    pub fn address(&self, options: &[&str]) -> String {
+        format!("{}/data?{}", network::url(0), options.join("&"))
+    }
+}
+
+/// Prints a line that is the same in every run of the seed, or why it failed, and exits.
+pub fn run(seed: u64, dir: &Path, planted: Option<String>, trace: bool) -> ! {
+    for (resource, limit) in [(Resource::Cpu, CPU_SECONDS), (Resource::Nofile, 1024)] {
+        let limit = Rlimit { current: Some(limit), ..getrlimit(resource) };
+        setrlimit(resource, limit).expect("the limit is below the maximum");
+    }
+    if trace {
+        let clock: fn(&mut Writer<'_>) -> _ = |line| line.write_str(&scheduler::whereabouts());
+        let lines =
+            tracing_subscriber::fmt().with_timer(clock).with_level(false).with_target(false);
+        lines.with_max_level(tracing::Level::DEBUG).init();
+    }
+    std::panic::set_hook(Box::new(|panic| {
+        fail(&format!("{panic}\n{}", std::backtrace::Backtrace::capture()))
+    }));
+    disk::probe(dir);
+    dafs_os::simulation::install(Box::leak(Box::new(System { planted })));
+    dafs_transport::simulation::install(&network::Network);
+    let dir = dir.to_owned();
+    scheduler::run(seed, || conduct(Box::leak(Box::new(Plan::draw(dir)))))
+}
+
+fn conduct(plan: &'static Plan) {
+    tracing::info!("{plan:?}");
+    fs::create_dir(plan.export()).expect("the directory is new");
+    for file in &plan.files {
+        fs::write(plan.export().join(file.name()), "").expect("the export is writable");
+    }
+    network::set_latency(plan.latency);
+    scheduler::spawn(WORLD, "watchdog", || {
+        scheduler::sleep(plan.end + PATIENCE);
+        let calls = history::with(|it| it.calls.clone());
+        let stuck = calls.iter().filter(|call| call.span.end == Duration::MAX);
+        let stuck = String::from_iter(stuck.map(|call| format!("  {call}\n")));
+        fail(&format!("a hang\n{stuck}{}", scheduler::describe_threads()));
+    });
+    let start = |count, host: fn(usize) -> Host| {
+        &*Vec::from_iter((0..count).map(|number| Machine::start(host(number), plan))).leak()
+    };
+    let (servers, clients) = (start(plan.servers, Host::Server), start(plan.clients, Host::Client));
+    let busy = |client: &&'static Machine| {
+        let client = *client;
+        scheduler::spawn(WORLD, "shell", || client.keep_busy())
+    };
+    let shells = Vec::from_iter(clients.iter().map(busy));
+    Nemesis { plan, servers, clients }.run();
+    shells.into_iter().for_each(scheduler::join);
+
+    servers.iter().for_each(|server| server.stop());
+    read_export(plan);
+    let now = scheduler::now();
+    history::with(|it| (it.reboots.push(now), it.troubles.push((None, now..now))));
+    disk::reboot(Host::Server(0), &plan.export(), true);
+    read_export(plan);
+
+    let history = history::with(std::mem::take);
+    check::check(&history).unwrap_or_else(|reason| fail(&reason));
+    let failed = history.calls.iter().filter(|call| call.error.is_some()).count();
+    let (calls, digest) = (history.calls.len(), scheduler::digest());
+    println!("{calls} calls, of which {failed} failed; schedule {digest:016x}");
+    exit(0)
+}
+
+/// Reads every file behind the server's back.
+fn read_export(plan: &Plan) {
+    for &file in &plan.files {
+        let action = match file {
+            File::Data(_) => Action::Read(0..CELLS),
+            File::Log => Action::ReadLog,
+            File::Current => Action::Read(0..1),
+        };
+        let bytes = fs::read(plan.export().join(file.name())).expect("the file is still there");
+        let values = file.decode(0, &bytes).unwrap_or_else(|reason| fail(&reason));
+        history::record(Some(file), action, || Ok(values));
+    }
+}
+
+/// A message's `Debug` form without its file data.
+pub fn abridge(text: &str) -> String {
+    let without_data = |part: &str| match part.split_once(']') {
+        Some((list, rest)) if list.bytes().all(|byte| b"0123456789, ".contains(&byte)) => {
+            let bytes = Vec::from_iter(list.split(", ").flat_map(str::parse::<u8>));
+            match bytes.len() {
+                ..32 => format!("{}]{rest}", bytes.escape_ascii()),
+                len => format!("{len} bytes]{rest}"),
+            }
+        }
+        _ => part.to_owned(),
+    };
+    Vec::from_iter(text.split('[').map(without_data)).join("[")
+}
+
+pub fn fail(reason: &str) -> ! {
+    println!("{}", reason.trim_end());
+    exit(1)
+}
+
+fn exit(status: i32) -> ! {
+    // SAFETY: it only ends the process. Exit handlers would flush the clients that have "died".
+    unsafe { libc::_exit(status) }
+}

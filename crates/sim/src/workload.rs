@@ -1,0 +1,162 @@
+//! An application: a few threads that share one client and use the same files as the others.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use dafs_client::{Client, Error, OpenOptions, Result};
+
+use crate::cells::{CELL, CELLS, File, Value};
+use crate::history::{Action, next_value, record};
+use crate::scheduler::{self, Process, around, below, one_in, pick};
+use crate::trial::{Plan, ROUND, fail};
+
+/// More cells than the log ever has.
+const LOG_CELLS: usize = 4096;
+
+/// Connects, works until `end`, and disconnects.
+pub fn run(plan: &'static Plan, end: Duration) {
+    let address = plan.address(&[
+        pick(&["cache=0", "cache=32K", "cache=96K", "cache=1M", "cache=1M"]),
+        pick(&["block=4K", "block=4K", "block=16K"]),
+        pick(&["", "", "register=elastic", "register=per-io"]),
+        pick(&["", "readahead=0"]),
+        pick(&["", "", "close=flush"]),
+        pick(&["", "volume-callback=on", "volume-callback=off"]),
+        pick(&["", "", "timeout=3"]),
+    ]);
+    tracing::info!("connects to {address}");
+    let Some(client) = make(None, Action::Connect, || Client::connect(&address)) else {
+        return scheduler::sleep(ROUND);
+    };
+    let start = |_| {
+        let worker = Worker { client: client.clone(), plan, open: BTreeMap::new() };
+        scheduler::spawn(Process::current(), "application", move || worker.run(end))
+    };
+    Vec::from_iter((0..pick(&[1, 1, 2, 3])).map(start)).into_iter().for_each(scheduler::join);
+    make(None, Action::Sync, || client.disconnect());
+}
+
+/// Records a call that reads nothing.
+fn make<T>(file: Option<File>, action: Action, call: impl FnOnce() -> Result<T>) -> Option<T> {
+    let mut made = None;
+    record(file, action, || call().map(|it| made = Some(it)).map(|()| Vec::new()));
+    made
+}
+
+fn whole(written: usize, bytes: &[u8]) -> Result<()> {
+    if written == bytes.len() { Ok(()) } else { Err(Error::new(libc::EIO, "a short write")) }
+}
+
+fn read(open: &dafs_client::File, file: File, cells: Range<usize>) -> Result<Vec<Value>> {
+    let mut bytes = vec![0xee; cells.len() * CELL];
+    let len = open.read_at(&mut bytes, (cells.start * CELL) as u64)?;
+    Ok(file.decode(cells.start, &bytes[..len]).unwrap_or_else(|reason| fail(&reason)))
+}
+
+struct Worker {
+    client: Client,
+    plan: &'static Plan,
+    open: BTreeMap<File, dafs_client::File>,
+}
+
+impl Worker {
+    /// All threads of all clients work in bursts at the same moments, so that they collide.
+    fn run(mut self, end: Duration) {
+        let reads_only = one_in(4);
+        loop {
+            let now = scheduler::now();
+            let next = ROUND * (now.div_duration_f64(ROUND) as u32 + 1);
+            if next >= end {
+                break;
+            }
+            scheduler::sleep(next - now + around(self.plan.latency * 4));
+            for _ in 0..pick(&[0, 0, 1, 3, 8]) {
+                self.step(reads_only);
+            }
+        }
+        while let Some((file, open)) = self.open.pop_first() {
+            make(Some(file), Action::Close, || open.close());
+        }
+    }
+
+    fn step(&mut self, reads_only: bool) {
+        let file = pick(&self.plan.files);
+        match file {
+            File::Current if reads_only || one_in(2) => self.read_current(),
+            File::Current if one_in(2) => self.publish(),
+            File::Current => self.make_and_remove(),
+            _ => self.use_open(file, reads_only),
+        }
+    }
+
+    fn use_open(&mut self, file: File, reads_only: bool) {
+        let options = OpenOptions::new().read(true).write(!reads_only);
+        let options = options.append(file == File::Log && !reads_only);
+        let open =
+            || make(Some(file), Action::Open, || self.client.open_with(file.name(), &options));
+        let Some(open) = self.open.remove(&file).or_else(open) else { return };
+        let (first, len) = (below(self.plan.cells), 1 + below(pick(&[2, 20, 70, CELLS])));
+        let cells = first..(first + len).min(self.plan.cells);
+        let (it, value) = (Some(file), next_value());
+        let choice = if reads_only { below(9) } else { below(24) };
+        match (choice, file) {
+            (0, _) => {
+                make(it, Action::Close, || open.close());
+                return;
+            }
+            (1..=3, File::Log) => record(it, Action::ReadLog, || read(&open, file, 0..LOG_CELLS)),
+            (4..=8, File::Log) if reads_only => true,
+            (20.., _) => make(it, Action::Sync, || open.sync_all()).is_some(),
+            (19, _) => make(None, Action::Sync, || self.client.flush()).is_some(),
+            (_, File::Log) => {
+                let bytes = file.encode(0..pick(&[1, 1, 3, 20]), value);
+                let append = || whole(open.write_next(&bytes)?, &bytes);
+                make(it, Action::Append(bytes.len() / CELL, value), append).is_some()
+            }
+            (1, _) => record(it, Action::Size, || {
+                let metadata =
+                    if one_in(2) { open.metadata() } else { self.client.metadata(file.name()) };
+                Ok(vec![metadata?.len().div_ceil(CELL as u64) as Value])
+            }),
+            (2..=8, _) => record(it, Action::Read(cells.clone()), || read(&open, file, cells)),
+            (9, _) => {
+                make(it, Action::Truncate(first), || open.set_len((first * CELL) as u64)).is_some()
+            }
+            _ => {
+                let bytes = file.encode(cells.clone(), value);
+                let write = || whole(open.write_at(&bytes, (first * CELL) as u64)?, &bytes);
+                make(it, Action::Write(cells, value), write).is_some()
+            }
+        };
+        self.open.insert(file, open);
+    }
+
+    fn read_current(&self) {
+        let file = File::Current;
+        record(Some(file), Action::Read(0..1), || {
+            read(&self.client.open(file.name())?, file, 0..1)
+        });
+    }
+
+    fn publish(&self) {
+        let (file, value) = (File::Current, next_value());
+        make(Some(file), Action::Publish(value), || {
+            let (name, bytes) = (format!("draft{value}"), file.encode(0..1, value));
+            let draft =
+                self.client.open_with(&name, &OpenOptions::new().write(true).create_new(true))?;
+            whole(draft.write_at(&bytes, 0)?, &bytes)?;
+            draft.sync_all()?;
+            draft.close()?;
+            self.client.rename(&name, file.name())
+        });
+    }
+
+    fn make_and_remove(&self) {
+        let name = format!("dir{}", next_value());
+        make(Some(File::Current), Action::MakeAndRemove, || {
+            self.client.create_dir(&name, 0o755)?;
+            self.client.remove_dir(&name)
+        });
+    }
+}
