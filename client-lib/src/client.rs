@@ -118,6 +118,12 @@ impl Client {
         self.volume()?.status()
     }
 
+    /// Gives the volume to the standby at the address `to`, or to any, and waits until that serves
+    /// it. The result is its address. The key must be one that may act for others.
+    pub fn hand_over(&self, to: Option<&str>) -> Result<String> {
+        self.volume()?.hand_over(to.unwrap_or_default())
+    }
+
     /// Sets a file's priority in the cache. The lowest leaves first, and the default is 0.
     pub fn set_priority(&self, path: impl AsRef<Path>, priority: i32) -> Result<()> {
         self.on_node("set the priority of", path.as_ref(), Follow::Yes, |stack, node| {

@@ -13,6 +13,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod all_volumes;
 mod client;
 mod counters;
 mod dir;

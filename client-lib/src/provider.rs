@@ -138,6 +138,10 @@ pub(crate) struct Provider<E> {
     progress: AtomicU64,
     /// In nanoseconds of the monotonic clock.
     trusted_until: AtomicU64,
+    /// The server's latest word on its standbys, until the next reconnect takes it.
+    standbys: Mutex<Vec<String>>,
+    /// Counts the reconnects that found another server, or a restarted one.
+    moves: AtomicU64,
     timeout: Duration,
     counters: Arc<Counters>,
 }
@@ -152,6 +156,8 @@ impl<E: Events> Provider<E> {
             keeper: Condvar::new(),
             progress: AtomicU64::new(0),
             trusted_until: AtomicU64::new(0),
+            standbys: Mutex::default(),
+            moves: AtomicU64::new(0),
             timeout,
             counters,
         }
@@ -162,6 +168,14 @@ impl<E: Events> Provider<E> {
     pub fn is_trusted(&self) -> bool {
         (clock::coarse().as_nanos() as u64) < self.trusted_until.load(Ordering::Acquire)
             || dafs_os::simulation::is_planted("skip-lease-check")
+    }
+
+    pub fn moves(&self) -> u64 {
+        self.moves.load(Ordering::Acquire)
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.timeout
     }
 
     pub fn trust_left(&self) -> Duration {

@@ -240,6 +240,21 @@ impl Volume {
         String::from_utf8(bytes).map_err(|_| confused())
     }
 
+    pub fn hand_over(&self, to: &str) -> Result<String> {
+        let since = clock::now();
+        let moves = self.provider.moves();
+        let heir = self.ask_bytes(Request::new(vec![Op::HandOver { to: to.to_owned() }]))?;
+        let heir = String::from_utf8(heir).map_err(|_| confused())?;
+        while self.provider.moves() == moves {
+            if clock::now() > since + self.provider.timeout() {
+                let why = format!("{heir} has not taken the volume over yet; see `dafs status`");
+                return Err(crate::Error::new(libc::ETIMEDOUT, why));
+            }
+            thread::sleep(std::time::Duration::from_millis(10));
+        }
+        self.ask(Request::new(vec![Op::Usage])).map(|_| heir)
+    }
+
     /// Sends operations that change nothing in the cache.
     fn ask(&self, request: Request) -> Result<Outcome> {
         self.provider.call(request, |_, mut answer| answer.last())

@@ -27,5 +27,8 @@ pub use op::{Changes, Data, Destination, NewNode, NewTime, Op, OpenFlags, Reclai
 pub use outcome::{Listed, Outcome, Reclaimed, Usage};
 pub use range::Range;
 
+/// In place of a volume's name: all volumes of the server, or of its cluster.
+pub const ALL_VOLUMES: &str = "*";
+
 /// The newest protocol version that this build speaks.
 pub const VERSION: u16 = 1;

@@ -34,6 +34,11 @@ pub enum ServerMessage {
     Callback(Callback),
     /// The server is stopping. It has answered every request that it ran, and runs no more.
     Closing,
+    /// Replaces [`Welcome::standbys`].
+    Standbys(Vec<String>),
+    /// The answer to a `Hello` for [`ALL_VOLUMES`](crate::ALL_VOLUMES): those that the client may
+    /// use. The server then hangs up.
+    Volumes(Vec<String>),
 }
 
 /// Opens or resumes a session.

@@ -98,6 +98,9 @@ pub enum Op {
     Status,
     /// `Done`. Ends the session in good order: all that it holds is freed at once.
     Goodbye,
+    /// `Bytes`: the address of the standby to which the server now gives the volume. That is the
+    /// one at `to`, or any if that is empty.
+    HandOver { to: String },
 }
 
 impl Op {
@@ -115,7 +118,8 @@ impl Op {
             | Self::Write { .. }
             | Self::Append { .. }
             | Self::Allocate { .. }
-            | Self::SetXattr { .. } => false,
+            | Self::SetXattr { .. }
+            | Self::HandOver { .. } => false,
             _ => true,
         }
     }

@@ -7,13 +7,13 @@ use dafs_proto::{Failure, Identity};
 use dafs_transport::Peer;
 
 use crate::config::{Keyring, Permit};
+use crate::host::Host;
 use crate::link::Principal;
 use crate::volume::Volume;
 
 pub(crate) struct Catalog {
     pub keyring: Keyring,
-    /// Whom a key stands for if it names nobody.
-    own: Identity,
+    host: Arc<Host>,
     /// A client that names no volume gets the first.
     shelves: Vec<Shelf>,
 }
@@ -37,9 +37,9 @@ impl From<Failure> for Refusal {
 }
 
 impl Catalog {
-    pub fn new(keyring: Keyring, own: Identity, names: impl Iterator<Item = String>) -> Self {
+    pub fn new(keyring: Keyring, host: Arc<Host>, names: impl Iterator<Item = String>) -> Self {
         let shelves = names.map(|name| Shelf { name, volume: Mutex::new(None) }).collect();
-        Self { keyring, own, shelves }
+        Self { keyring, host, shelves }
     }
 
     /// Serves `volume` under `name` from now on, and gives what was served before.
@@ -53,36 +53,45 @@ impl Catalog {
         self.shelves.iter().filter_map(|shelf| shelf.volume.lock().clone()).collect()
     }
 
-    /// The volume that `peer` asks for, what it may do there, and the standbys' addresses.
-    pub fn admit(
-        &self,
-        peer: &Peer,
-        name: &str,
-    ) -> Result<(Arc<Volume>, Principal, Vec<String>), Refusal> {
+    /// The volumes that `peer` may use: of the whole cluster, if there is one.
+    pub fn names(&self, peer: &Peer) -> Result<Vec<String>, Failure> {
+        let (permit, _) = self.identify(peer)?;
+        let mut names = match &self.host.cluster {
+            Some(cluster) => cluster.volumes(),
+            None => self.shelves.iter().map(|shelf| shelf.name.clone()).collect(),
+        };
+        names.retain(|name| permit.allows(name));
+        Ok(names)
+    }
+
+    /// The volume that `peer` asks for, and what it may do there.
+    pub fn admit(&self, peer: &Peer, name: &str) -> Result<(Arc<Volume>, Principal), Refusal> {
         let (permit, principal) = self.identify(peer)?;
         let mut allowed = self.shelves.iter().filter(|shelf| permit.allows(&shelf.name));
-        let Some(shelf) = allowed.clone().find(|shelf| name.is_empty() || shelf.name == name)
-        else {
-            let names: Vec<_> = allowed.by_ref().map(|shelf| &shelf.name).collect();
-            let name = &name[..name.floor_char_boundary(255)];
-            let (code, problem) = match permit.allows(name) {
-                true => (libc::ENOENT, format!("there is no volume {name:?}")),
-                false => {
-                    (libc::EACCES, format!("{} may not use the volume {name:?}", principal.name))
-                }
-            };
-            return Err(Failure::because(code, format!("{problem}; choose from {names:?}")).into());
+        let shelf = allowed.find(|shelf| name.is_empty() || shelf.name == name);
+        let name = shelf.map_or(&name[..name.floor_char_boundary(256)], |shelf| &shelf.name);
+        let volume = shelf.and_then(|shelf| shelf.volume.lock().clone());
+        if let Some(volume) = volume.filter(|volume| volume.in_office()) {
+            return Ok((volume, principal));
+        }
+        let cluster = self.host.cluster.as_ref().filter(|_| permit.allows(name));
+        if let Some(refusal) = cluster.and_then(|cluster| cluster.refer(name)) {
+            return Err(refusal);
+        }
+        let (code, problem) = match shelf {
+            Some(_) => return Err(Failure::because(libc::EAGAIN, "the server is stopping").into()),
+            None if permit.allows(name) => (libc::ENOENT, format!("there is no volume {name:?}")),
+            None => (libc::EACCES, format!("{} may not use the volume {name:?}", principal.name)),
         };
-        let volume = shelf.volume.lock().clone();
-        let volume = volume.ok_or(Failure::because(libc::EAGAIN, "the server is stopping"))?;
-        Ok((volume, principal, Vec::new()))
+        Err(Failure::because(code, format!("{problem}; choose from {:?}", self.names(peer)?))
+            .into())
     }
 
     fn identify(&self, peer: &Peer) -> Result<(&Permit, Principal), Failure> {
         let (permit, name, identity) = match peer {
             Peer::Key(index) => {
                 let permit = self.keyring.of_key(*index).ok_or(Failure::new(libc::EACCES))?;
-                let identity = permit.identity.as_ref().unwrap_or(&self.own);
+                let identity = permit.identity.as_ref().unwrap_or(&self.host.identity);
                 (permit, format!("the key {:?}", permit.name), identity.clone())
             }
             Peer::Local { uid, gid, groups, .. } => {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dafs_os::clock;
-use dafs_proto::{ClientMessage, Failure, Hello, ServerMessage};
+use dafs_proto::{ALL_VOLUMES, ClientMessage, Failure, Hello, ServerMessage};
 use dafs_transport::{Connection, Message, Peer};
 
 use crate::catalog::{Catalog, Refusal};
@@ -89,8 +89,14 @@ fn greet(
     if !BLOCK_SIZES.contains(&block) {
         return Err(broke(format!("a block of {block} bytes is not within {BLOCK_SIZES:?}")));
     }
-    let (volume, principal, standbys) = catalog.admit(peer, &hello.volume)?;
-    let link = volume.welcome(caller, &principal, &hello, standbys)?;
+    if hello.volume == ALL_VOLUMES {
+        let names = ServerMessage::Volumes(catalog.names(peer)?);
+        // The client hears of a failure when it is hung up on.
+        let _ = caller.connection.send(&Link::encode(&names), &[]);
+        return Err(Failure::because(libc::EREMOTE, "name one of the volumes").into());
+    }
+    let (volume, principal) = catalog.admit(peer, &hello.volume)?;
+    let link = volume.welcome(caller, &principal, &hello)?;
     let (from, session, who) = (&caller.origin, link.holder.0, &principal.name);
     tracing::debug!(volume = ?volume.name, session, over = link.kind.name(), from, ?who, ?label, "connected");
     Ok((volume, link))

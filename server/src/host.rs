@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use dafs_proto::Identity;
 
+use crate::cluster::Cluster;
 use crate::export::{Descriptors, mix};
 use crate::pool::Pool;
 
@@ -17,6 +18,7 @@ pub(crate) struct Host {
     pub lease: Duration,
     pub pool: Arc<Pool>,
     pub descriptors: Arc<Descriptors>,
+    pub cluster: Option<Arc<Cluster>>,
 }
 
 impl Host {
@@ -28,6 +30,7 @@ impl Host {
             lease,
             pool: Arc::default(),
             descriptors: Arc::new(Descriptors::within_process_limit()),
+            cluster: None,
         }
     }
 }

@@ -13,6 +13,7 @@
 #![deny(unsafe_code)]
 
 mod catalog;
+mod cluster;
 mod config;
 mod connection;
 mod door;
@@ -27,7 +28,10 @@ mod server;
 mod slots;
 mod state;
 mod task;
+mod tenure;
 mod volume;
 
+#[doc(hidden)]
+pub use cluster::registry;
 pub use config::{Config, ConfigError};
 pub use server::{Error, Server};

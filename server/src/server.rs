@@ -1,17 +1,21 @@
 //! A running server.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use dafs_os::thread::{self, Thread};
-use dafs_transport::{DEFAULT_PORT, Endpoint, Key, Listener};
+use dafs_transport::{Accepted, DEFAULT_PORT, Endpoint, Key, Listener};
 
 use crate::catalog::Catalog;
+use crate::cluster::registry::Registry;
+use crate::cluster::{Cluster, Etcd};
 use crate::config::{Config, ConfigError, Keyring};
 use crate::door::Door;
 use crate::export::Export;
 use crate::host::Host;
 use crate::state::Store;
+use crate::tenure::Tenure;
 use crate::volume::Volume;
 
 /// Why a server could not start: the cause and the remedy.
@@ -45,8 +49,27 @@ impl Server {
     ///
     /// Without a keys file it uses the user's own key, and makes that if there is none.
     pub fn start(config: &Config) -> Result<Self, Error> {
-        let state_dir = config.check()?;
+        config.check()?;
+        let etcd = config.etcd.as_ref().map(|address| Etcd::new(address, config.lease));
+        let registry = etcd.transpose().map_err(Error::new)?.map(|etcd| Arc::new(etcd) as _);
         let listeners = bind(&config.listen)?;
+        let mut server = Self::start_detached(config, advertised(config, &listeners)?, registry)?;
+        for listener in listeners.into_iter().map(Arc::new) {
+            let (door, attended) = (server.door.clone(), listener.clone());
+            let thread = thread::spawn("dafs-listen", move || door.attend(&attended));
+            server.listeners.push((listener, thread.map_err(Error::new)?));
+        }
+        Ok(server)
+    }
+
+    /// Internal: a server that listens nowhere, and tells a cluster that it is at `addresses`.
+    #[doc(hidden)]
+    pub fn start_detached(
+        config: &Config,
+        addresses: Vec<String>,
+        registry: Option<Arc<dyn Registry>>,
+    ) -> Result<Self, Error> {
+        let state_dir = config.check()?;
         let (keyring, new_key) = match &config.keys {
             Some(path) => (Keyring::load(path, &config.volumes)?, None),
             None => {
@@ -55,20 +78,29 @@ impl Server {
                 (Keyring::single(key), is_new.then_some(path))
             }
         };
-        let host = Arc::new(Host::new(config.lease));
+        let mut host = Host::new(config.lease);
+        let cluster = registry.map(|it| Cluster::new(config, &state_dir, &host, addresses, it));
+        host.cluster = cluster.transpose()?.map(Arc::new);
+        let host = Arc::new(host);
         let names = config.volumes.iter().map(|(name, _)| name.clone());
-        let catalog = Arc::new(Catalog::new(keyring, host.identity.clone(), names));
+        let catalog = Arc::new(Catalog::new(keyring, host.clone(), names));
         let door = Arc::new(Door::new(catalog.clone()));
-        let mut server = Self { host, catalog, door, listeners: Vec::new(), new_key };
-        for (name, dir) in &config.volumes {
-            server.catalog.put(name, Some(open_volume(&server.host, name, dir, &state_dir, true)?));
+        let server = Self { host, catalog, door, listeners: Vec::new(), new_key };
+        if let Some(cluster) = &server.host.cluster {
+            return cluster.join(&server.host, &server.catalog).map(|()| server);
         }
-        for listener in listeners.into_iter().map(Arc::new) {
-            let (door, attended) = (server.door.clone(), listener.clone());
-            let thread = thread::spawn("dafs-listen", move || door.attend(&attended));
-            server.listeners.push((listener, thread.map_err(Error::new)?));
+        for (name, dir) in &config.volumes {
+            server.catalog.put(name, Some(open_volume(&server.host, name, dir, &state_dir, None)?));
         }
         Ok(server)
+    }
+
+    /// Internal: serves a connection that no listener of this server has accepted.
+    #[doc(hidden)]
+    pub fn attach(&self, accepted: Accepted) -> Result<(), Error> {
+        let door = self.door.clone();
+        let serve = move || door.serve(accepted, "attached".into());
+        thread::spawn("dafs-client", serve).map(drop).map_err(Error::new)
     }
 
     /// The URLs that it listens on, with the ports that it got.
@@ -88,6 +120,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        self.host.cluster.iter().for_each(|cluster| cluster.retire());
         let volumes = self.catalog.volumes();
         volumes.iter().for_each(Volume::drain);
         for (listener, thread) in self.listeners.drain(..) {
@@ -97,7 +130,11 @@ impl Drop for Server {
         for volume in volumes {
             volume.close();
             self.catalog.put(&volume.name, None);
+            if self.host.cluster.is_some() {
+                volume.flush_for_heir();
+            }
         }
+        self.host.cluster.iter().for_each(|cluster| cluster.leave());
         self.door.close();
         self.host.pool.close();
     }
@@ -121,16 +158,35 @@ fn bind(urls: &[String]) -> Result<Vec<Listener>, Error> {
     Ok(listeners)
 }
 
-/// If the server is `alone`, no other can open the volume meanwhile.
+/// The addresses to which a cluster refers clients. The host's name stands for "every interface".
+fn advertised(config: &Config, listeners: &[Listener]) -> Result<Vec<String>, Error> {
+    let mut endpoints = Vec::new();
+    for url in &config.advertise {
+        endpoints.push(url.parse::<Endpoint>().map_err(Error::new)?);
+    }
+    if endpoints.is_empty() {
+        endpoints.extend(listeners.iter().map(|listener| listener.endpoint().clone()));
+    }
+    for endpoint in &mut endpoints {
+        if let Endpoint::Tcp(host) | Endpoint::Rdma(host) | Endpoint::Any(host) = endpoint
+            && host.name.parse::<IpAddr>().is_ok_and(|address| address.is_unspecified())
+        {
+            host.name = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        }
+    }
+    Ok(endpoints.iter().map(Endpoint::to_string).collect())
+}
+
+/// Without a cluster's `tenure`, no other server can open the volume meanwhile.
 pub(crate) fn open_volume(
     host: &Arc<Host>,
     name: &str,
     dir: &Path,
     state_dir: &Path,
-    alone: bool,
+    tenure: Option<Arc<Tenure>>,
 ) -> Result<Arc<Volume>, Error> {
     let export = Export::open(dir, host.descriptors.clone())
         .map_err(|error| Error::new(format!("cannot serve {dir:?}: {error}")))?;
-    let state = Store::open(state_dir, dir, host.lease, alone).map_err(Error::new)?;
+    let state = Store::open(state_dir, dir, host.lease, tenure).map_err(Error::new)?;
     Volume::start(name, export, state, host).map_err(Error::new)
 }

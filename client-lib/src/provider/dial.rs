@@ -13,6 +13,8 @@ use crate::{Error, Result};
 
 /// The longest that one server may take to connect and answer, while others could be tried.
 const ATTEMPT: Duration = Duration::from_secs(20);
+/// The same, for one of several servers whose lease is not known yet.
+const FIRST_SHARE: Duration = Duration::from_secs(5);
 const MAX_REFERRALS: usize = 8;
 const MAX_KNOWN: usize = 64;
 
@@ -22,7 +24,8 @@ pub(crate) struct Dialer {
     credentials: Credentials,
     hello: Hello,
     timeout: Duration,
-    limit: Duration,
+    /// That of the latest server.
+    lease: Option<Duration>,
 }
 
 /// A connection on which the session is open.
@@ -38,6 +41,7 @@ pub(crate) struct Dialed {
 enum Greeting {
     Welcomed(Box<Dialed>),
     Referred(Vec<String>),
+    Listed(Vec<String>),
 }
 
 impl Dialer {
@@ -63,7 +67,7 @@ impl Dialer {
             credentials: Credentials { key, encrypt: options.encrypt },
             hello,
             timeout: options.timeout,
-            limit: options.timeout.min(ATTEMPT),
+            lease: None,
         })
     }
 
@@ -94,6 +98,49 @@ impl Dialer {
         Err(worst.unwrap_or_else(confused))
     }
 
+    /// The names of all volumes, from the first server that answers.
+    pub fn volumes(&mut self) -> Result<Vec<String>> {
+        self.hello.volume = dafs_proto::ALL_VOLUMES.to_owned();
+        let mut failure = confused();
+        for endpoint in self.known.clone() {
+            match self.greet(&endpoint) {
+                Ok(Greeting::Listed(names)) => {
+                    self.known.sort_by_key(|known| *known != endpoint);
+                    return Ok(names);
+                }
+                Ok(_) => failure = confused(),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    /// Takes in the addresses that the latest server gave for those that would take over from it.
+    pub fn learn_standbys(&mut self, urls: &[String]) {
+        let Some(latest) = self.known.first().cloned() else { return };
+        for address in urls.iter().filter_map(|url| url.parse::<Address>().ok()) {
+            self.learn_volume(&address);
+            address
+                .endpoints
+                .iter()
+                .filter_map(|it| like(&latest, it))
+                .for_each(|it| self.learn(&it));
+        }
+    }
+
+    /// Another server's first volume may be another one.
+    fn learn_volume(&mut self, address: &Address) {
+        if let (true, Some(volume)) = (self.hello.volume.is_empty(), &address.volume) {
+            self.hello.volume.clone_from(volume);
+        }
+    }
+
+    /// A server that has stalled must not use up the time in which another can be asked.
+    fn limit(&self) -> Duration {
+        let share = self.lease.map_or(FIRST_SHARE, |lease| (lease / 4).max(Duration::from_secs(1)));
+        self.timeout.min(ATTEMPT).min(if self.known.len() > 1 { share } else { ATTEMPT })
+    }
+
     /// Adds to the servers that a reconnect asks.
     fn learn(&mut self, endpoint: &Endpoint) {
         if !self.known.contains(endpoint) {
@@ -106,19 +153,13 @@ impl Dialer {
         let referral = match self.greet(endpoint)? {
             Greeting::Welcomed(dialed) => {
                 self.hello.returning = true;
-                // A server that has stalled must not use up the time in which another can be asked.
-                let lease = Duration::from_millis(dialed.welcome.lease.into());
+                self.lease = Some(Duration::from_millis(dialed.welcome.lease.into()));
                 self.learn(endpoint);
-                let standbys = dialed.welcome.standbys.iter().filter_map(|url| url.parse().ok());
-                for standby in standbys.flat_map(|address: Address| address.endpoints) {
-                    like(endpoint, &standby).inspect(|standby| self.learn(standby));
-                }
-                if self.known.len() > 1 {
-                    self.limit = self.limit.min((lease / 2).max(Duration::from_secs(1)));
-                }
                 self.known.sort_by_key(|known| known != endpoint);
+                self.learn_standbys(&dialed.welcome.standbys);
                 return Ok(*dialed);
             }
+            Greeting::Listed(_) => return Err(confused()),
             Greeting::Referred(referral) => referral,
         };
         if depth == MAX_REFERRALS {
@@ -131,9 +172,7 @@ impl Dialer {
         let why = format!("the volume's owner has no address like {endpoint}, only {referral:?}");
         let mut failure = Error::new(libc::EHOSTUNREACH, why);
         for address in referral.iter().filter_map(|url| url.parse::<Address>().ok()) {
-            if let (true, Some(volume)) = (self.hello.volume.is_empty(), &address.volume) {
-                self.hello.volume.clone_from(volume);
-            }
+            self.learn_volume(&address);
             for to in address.endpoints.iter().filter_map(|to| like(endpoint, to)) {
                 failure = match self.follow(&to, depth + 1) {
                     Ok(dialed) => return Ok(dialed),
@@ -151,15 +190,16 @@ impl Dialer {
 
     fn greet(&self, endpoint: &Endpoint) -> Result<Greeting> {
         let Connected { connection, kind } =
-            dafs_transport::connect(endpoint, &self.credentials, self.limit)?;
-        let (greeted, deadline) = (clock::coarse(), clock::now() + self.limit);
+            dafs_transport::connect(endpoint, &self.credentials, self.limit())?;
+        let (greeted, deadline) = (clock::coarse(), clock::now() + self.limit());
         let mut bytes = Vec::new();
         dafs_proto::encode(&ClientMessage::Hello(self.hello.clone()), &mut bytes);
-        let (mut early, mut answer) = (Vec::new(), None);
+        let (mut early, mut answer, mut later_standbys) = (Vec::new(), None, None);
         let mut alive = connection.send(&bytes, &[]).map_err(Error::from);
         while answer.is_none() {
             let polled = connection.poll(&mut |message| match dafs_proto::decode(message.bytes) {
                 Ok(ServerMessage::Callback(callback)) => early.push(callback),
+                Ok(ServerMessage::Standbys(standbys)) => later_standbys = Some(standbys),
                 other => answer = answer.take().or(Some(other)),
             });
             let left = deadline.saturating_sub(clock::now());
@@ -173,7 +213,8 @@ impl Dialer {
                 _ => break,
             }
         }
-        if let Some(Ok(ServerMessage::Welcome(welcome))) = answer {
+        if let Some(Ok(ServerMessage::Welcome(mut welcome))) = answer {
+            welcome.standbys = later_standbys.unwrap_or(welcome.standbys);
             let dialed = Dialed { connection, kind, welcome, greeted, early };
             return Ok(Greeting::Welcomed(Box::new(dialed)));
         }
@@ -184,6 +225,7 @@ impl Dialer {
                 Err(Error::new(error.errno(), format!("{endpoint} refuses: {error}")))
             }
             Some(Ok(ServerMessage::Refused { referral, .. })) => Ok(Greeting::Referred(referral)),
+            Some(Ok(ServerMessage::Volumes(names))) => Ok(Greeting::Listed(names)),
             Some(Ok(ServerMessage::Closing)) => {
                 Err(Error::new(libc::ESHUTDOWN, format!("{endpoint} is stopping")))
             }

@@ -1,6 +1,7 @@
 //! The thread that keeps the session alive: it reaps while nobody else does, and reconnects.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
 use dafs_os::clock;
@@ -68,6 +69,7 @@ impl<E: Events> Provider<E> {
     }
 
     fn reconnect(&self, dialer: &mut Dialer, weakest: &mut Continuity) -> Result<()> {
+        dialer.learn_standbys(&std::mem::take(&mut *self.standbys.lock()));
         let mut dialed = dialer.dial()?;
         let Some(events) = self.events.upgrade() else { return Ok(()) };
         let continuity = dialed.welcome.continuity;
@@ -79,6 +81,7 @@ impl<E: Events> Provider<E> {
             (_, now) => now,
         };
         if matches!(continuity, Continuity::Grace | Continuity::New) {
+            self.moves.fetch_add(1, Release);
             let abandoned = self.slots.lock().abandon_unrepeatable(continuity);
             self.complete(abandoned);
         }

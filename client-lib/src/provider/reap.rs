@@ -145,7 +145,8 @@ impl<E: Events> Provider<E> {
                 return Err(Error::new(libc::ESHUTDOWN, "the server has stopped"));
             }
             ServerMessage::Refused { failure, .. } => return Err(failure.into()),
-            ServerMessage::Welcome(_) => return Err(confused()),
+            ServerMessage::Standbys(standbys) => *self.standbys.lock() = standbys,
+            ServerMessage::Welcome(_) | ServerMessage::Volumes(_) => return Err(confused()),
         }
         Ok(())
     }

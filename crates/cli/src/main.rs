@@ -2,6 +2,7 @@
 
 mod doctor;
 mod files;
+mod handover;
 mod keygen;
 mod manual;
 mod mount;
@@ -29,6 +30,8 @@ enum Command {
     Files(files::Command),
     /// Mount a volume, and stay until it is unmounted
     Mount(mount::Args),
+    /// Give a volume to a server that stands by for it
+    Handover(handover::Args),
     /// Print a new key, fit for key= and layer-key=
     Keygen,
     /// Print a completion script for a shell
@@ -50,6 +53,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Serve(args) => serve::run(args),
         Command::Files(command) => files::run(command),
         Command::Mount(args) => mount::run(args),
+        Command::Handover(args) => handover::run(args),
         Command::Keygen => keygen::run(),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { directory } => manual::pages(Cli::command(), &directory),

@@ -35,9 +35,14 @@ pub struct Args {
     /// Serve Prometheus metrics on HOST:PORT
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
-    /// Join the cluster that this etcd coordinates
+    /// Join the cluster that this etcd coordinates; join several endpoints with commas, and end
+    /// with options such as ?ca=FILE&cert=FILE&key=FILE&user=NAME&password-file=FILE
     #[arg(long, value_name = "URL")]
-    etcd: Option<String>,
+    etcd: Vec<String>,
+    /// The address to which a cluster refers this server's clients; may be repeated
+    /// [default: what it listens on]
+    #[arg(long, value_name = "URL")]
+    advertise: Vec<String>,
 }
 
 /// Prints `listening on URL` for each address, then a line with "ready", and serves.
@@ -78,7 +83,12 @@ fn configure(args: Args) -> anyhow::Result<Config> {
     config.state_dir = args.state_dir.or(config.state_dir);
     config.keys = args.keys.or(config.keys);
     config.metrics = args.metrics.or(config.metrics);
-    config.etcd = args.etcd.or(config.etcd);
+    if !args.etcd.is_empty() {
+        config.etcd = Some(args.etcd.join(","));
+    }
+    if !args.advertise.is_empty() {
+        config.advertise = args.advertise;
+    }
     Ok(config)
 }
 

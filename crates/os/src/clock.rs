@@ -19,6 +19,12 @@ pub fn coarse() -> Duration {
     read(libc::CLOCK_MONOTONIC_COARSE)
 }
 
+/// Monotonic time that also counts while the host is suspended.
+#[inline]
+pub fn since_boot() -> Duration {
+    read(libc::CLOCK_BOOTTIME)
+}
+
 /// Time since the Unix epoch.
 #[inline]
 pub fn wall() -> Duration {

@@ -15,7 +15,8 @@ pub(crate) use keys::{Keyring, Permit};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(20);
 const LEASE_SECONDS: std::ops::RangeInclusive<f64> = 0.1..=3600.0;
-const SETTINGS: [&str; 7] = ["volumes", "listen", "lease", "state-dir", "keys", "metrics", "etcd"];
+const SETTINGS: [&str; 8] =
+    ["volumes", "listen", "lease", "state-dir", "keys", "metrics", "etcd", "advertise"];
 
 /// What to serve, where, and to whom. `docs/configuration.md` describes each setting.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,6 +36,8 @@ pub struct Config {
     pub metrics: Option<String>,
     /// The etcd that coordinates a cluster.
     pub etcd: Option<String>,
+    /// The URLs to which a cluster refers this server's clients, if not those that it listens on.
+    pub advertise: Vec<String>,
 }
 
 /// A mistake in the settings: where it is, and how to mend it.
@@ -52,6 +55,7 @@ impl Default for Config {
             keys: None,
             metrics: None,
             etcd: None,
+            advertise: Vec::new(),
         }
     }
 }
@@ -67,11 +71,14 @@ impl Config {
         for field in document.fields()? {
             match field.among(&SETTINGS)? {
                 "volumes" => config.add_volumes(&field)?,
-                "listen" => {
+                name @ ("listen" | "advertise") => {
                     for item in field.items() {
                         let url = item.text()?;
                         url.parse::<Endpoint>().map_err(|error| item.mistake(error))?;
-                        config.listen.push(url);
+                        match name {
+                            "listen" => config.listen.push(url),
+                            _ => config.advertise.push(url),
+                        }
                     }
                 }
                 "lease" => {
@@ -167,7 +174,10 @@ impl Config {
 
     fn check_name(&self, name: &str, index: usize) -> Result<(), ConfigError> {
         let is_bad = |c: char| c.is_control() || "/?&\u{fffd}".contains(c);
-        if matches!(name, "" | "." | "..") || name.len() > 255 || name.contains(is_bad) {
+        if matches!(name, "" | "." | ".." | dafs_proto::ALL_VOLUMES)
+            || name.len() > 255
+            || name.contains(is_bad)
+        {
             return Err(ConfigError(format!(
                 "{name:?} cannot name a volume in an address; write NAME=DIR with a plainer name"
             )));

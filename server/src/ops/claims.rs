@@ -26,6 +26,9 @@ impl Step<'_> {
 
     /// Holds back what may not run in a grace period, or while the server stops.
     pub(super) fn enter(&self, op: &Op) -> Result<()> {
+        if !self.volume.in_office() {
+            return Err(self.give_up());
+        }
         if self.volume.is_serving() {
             return Ok(());
         }
@@ -100,6 +103,17 @@ impl Step<'_> {
         }
     }
 
+    /// Ends the request without this operation, so that the client can send that again.
+    pub(super) fn give_up(&self) -> Stop {
+        match (self.acted.get(), self.is_first()) {
+            (true, _) => {
+                Failure::because(libc::EIO, "the server lost the volume in mid-call").into()
+            }
+            (false, true) => Stop::Drop,
+            (false, false) => would_wait(),
+        }
+    }
+
     /// Changes the export, as the user. `changed` are the nodes whose data or names that touches.
     pub fn change<T>(
         &self,
@@ -107,7 +121,12 @@ impl Step<'_> {
         change: impl FnOnce() -> std::result::Result<T, Errno>,
     ) -> Result<T> {
         self.require_writable()?;
-        let result = self.actor.act(change);
+        let Some(result) =
+            self.actor.act(|| self.volume.in_office().then(change).transpose()).transpose()
+        else {
+            return Err(self.give_up());
+        };
+        self.acted.set(true);
         if result.is_ok() {
             changed.iter().for_each(|node| node.referrers.lock().note_change(Some(self.holder)));
         }

@@ -6,6 +6,7 @@ mod attrs;
 mod claims;
 mod create;
 mod grants;
+mod handover;
 mod lookup;
 mod open;
 mod permission;
@@ -15,6 +16,7 @@ mod remove;
 mod write;
 mod xattrs;
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use dafs_coherence::{Claim, Holder};
@@ -93,6 +95,8 @@ pub(crate) struct Step<'a> {
     chain: &'a mut Chain,
     /// The export's epoch before the operation looked at anything.
     epoch: u64,
+    /// Whether the operation has changed the export.
+    acted: Cell<bool>,
 }
 
 impl<'a> Step<'a> {
@@ -115,6 +119,7 @@ impl<'a> Step<'a> {
             cargo: &[],
             chain,
             epoch: volume.export.epoch(),
+            acted: Cell::new(false),
         }
     }
 
@@ -171,6 +176,7 @@ impl<'a> Step<'a> {
             Op::Usage => self.usage(),
             Op::Reclaim { ref nodes, last } => self.reclaim(nodes, last),
             Op::HoldVolume { stamp } => self.hold_volume(stamp),
+            Op::HandOver { ref to } => self.hand_over(to),
             Op::Goodbye => {
                 self.block()?;
                 self.chain.goodbye = true;
@@ -220,7 +226,7 @@ impl<'a> Step<'a> {
     fn lost(&self, error: dafs_transport::Error) -> Stop {
         tracing::debug!(from = self.link.origin, "a transfer failed: {error}");
         self.link.connection.close();
-        if self.is_first() { Stop::Drop } else { claims::would_wait() }
+        self.give_up()
     }
 
     /// Leaves the connection's thread.

@@ -119,9 +119,9 @@ impl Step<'_> {
             && node.referrers.lock().last_writer == Some(self.holder)
         {
             let fd = self.export.descriptor(&node, Rights::WRITE)?;
-            // A server that is not root and not the owner keeps the time of the write-back.
-            let _ = fs::futimens(&*fd, &timestamps(None, Some(NewTime::At(mtime))));
-            self.export.advance_epoch();
+            // Only the owner may set it. For others, the time of the write-back stands.
+            let times = timestamps(None, Some(NewTime::At(mtime)));
+            let _ = self.change(&[], || fs::futimens(&*fd, &times));
         }
         if self.export.storage != Storage::Memory {
             self.sync(&node)?;

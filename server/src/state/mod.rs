@@ -3,15 +3,20 @@
 //! A change is on stable storage when its call returns, and a crash leaves it whole or not begun.
 
 mod record;
+mod share;
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::tenure::Tenure;
+pub(crate) use share::Share;
 
 /// A server that was just killed holds its lock until the kernel has torn it down.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
@@ -23,6 +28,8 @@ const EXPIRED: &str = "expired-";
 pub(crate) struct Store {
     path: PathBuf,
     dir: File,
+    /// Nothing is written once it is over.
+    pub tenure: Arc<Tenure>,
 }
 
 /// What the last server of the volume left.
@@ -42,25 +49,19 @@ struct Volume {
 }
 
 impl Store {
-    /// Opens or makes the state of the volume at `export`. If it is to be `alone`, no other server
-    /// can open it meanwhile.
+    /// Opens or makes the state of the volume at `export`. Without a cluster's `tenure`, no other
+    /// server can open it meanwhile.
     pub fn open(
         state_dir: &Path,
         export: &Path,
         lease: Duration,
-        alone: bool,
+        tenure: Option<Arc<Tenure>>,
     ) -> io::Result<(Self, Earlier)> {
         let export = export.canonicalize()?;
-        let path = state_dir.join(directory_name(&export));
-        let dir = create_directory(&path).map_err(|error| {
-            io::Error::new(
-                error.kind(),
-                format!("cannot keep state in {path:?}: {error}; pass --state-dir"),
-            )
-        })?;
-        let store = Self { path, dir };
-        if alone {
-            store.lock(&export)?;
+        let mut store = Self::at(state_dir.join(directory_name(&export)))?;
+        match tenure {
+            Some(tenure) => store.tenure = tenure,
+            None => store.lock(&export, File::try_lock)?,
         }
         let stored = store.read::<Volume>("volume")?;
         let mut clients = Vec::new();
@@ -77,11 +78,19 @@ impl Store {
         Ok((store, Earlier { lease: before, clients }))
     }
 
+    fn at(path: PathBuf) -> io::Result<Self> {
+        let dir = create_directory(&path).map_err(|error| {
+            let reason = format!("cannot keep state in {path:?}: {error}; pass --state-dir");
+            io::Error::new(error.kind(), reason)
+        })?;
+        Ok(Self { path, dir, tenure: Arc::new(Tenure::endless()) })
+    }
+
     /// Notes a client that the next server must wait for, and whether that may let it reclaim.
     pub fn set_client(&self, client: u64, trusted: bool) -> io::Result<()> {
         let (old, new) = if trusted { (EXPIRED, TRUSTED) } else { (TRUSTED, EXPIRED) };
         let (old, new) = (numbered(old, client), numbered(new, client));
-        let result = match fs::rename(self.path.join(old), self.path.join(&new)) {
+        let result = match self.rename(&old, &new) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => self.create(&new).map(drop),
             renamed => renamed,
         };
@@ -108,19 +117,30 @@ impl Store {
             let mut file = self.create(&draft)?;
             file.write_all(&record::encode(body)?)?;
             file.sync_all()?;
-            fs::rename(self.path.join(&draft), self.path.join(name))?;
+            self.rename(&draft, name)?;
             self.dir.sync_all()
         };
         replace().map_err(|error| self.error("write", name, error))
     }
 
+    /// The path of a file that is about to change.
+    fn own(&self, name: &str) -> io::Result<PathBuf> {
+        let path = self.path.join(name);
+        let deposed = || io::Error::other("this server is no longer the volume's owner");
+        self.tenure.holds().then_some(path).ok_or_else(deposed)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.own(to)?)
+    }
+
     fn create(&self, name: &str) -> io::Result<File> {
         let mut options = OpenOptions::new();
-        options.write(true).create(true).truncate(true).mode(0o600).open(self.path.join(name))
+        options.write(true).create(true).truncate(true).mode(0o600).open(self.own(name)?)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        match fs::remove_file(self.path.join(name)) {
+        match self.own(name).and_then(fs::remove_file) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             result => result.map_err(|error| self.error("remove", name, error)),
         }
@@ -138,10 +158,14 @@ impl Store {
         Ok(numbers)
     }
 
-    fn lock(&self, export: &Path) -> io::Result<()> {
+    fn lock(
+        &self,
+        export: &Path,
+        lock: fn(&File) -> Result<(), fs::TryLockError>,
+    ) -> io::Result<()> {
         let start = dafs_os::clock::now();
         loop {
-            match self.dir.try_lock() {
+            match lock(&self.dir) {
                 Ok(()) => return Ok(()),
                 Err(fs::TryLockError::Error(error)) => return Err(self.error("lock", "", error)),
                 Err(_) if dafs_os::clock::now() < start + LOCK_PATIENCE => {
@@ -193,7 +217,12 @@ mod tests {
     use super::*;
 
     fn open(home: &TempDir, lease: u64) -> io::Result<(Store, Earlier)> {
-        Store::open(&home.path().join("a/state"), Path::new("/"), Duration::from_secs(lease), false)
+        Store::open(
+            &home.path().join("a/state"),
+            Path::new("/"),
+            Duration::from_secs(lease),
+            Some(Arc::new(Tenure::endless())),
+        )
     }
 
     #[test]

@@ -35,6 +35,8 @@ pub(crate) struct Core {
     pub phase: Phase,
     pub sessions: BTreeMap<Holder, Session>,
     pub questions: Questions,
+    /// The addresses of the servers that would take the volume over.
+    pub(super) standbys: Vec<String>,
     /// The sessions that have not ended, by their clients' numbers.
     pub(super) clients: FxHashMap<u64, Holder>,
     pub(super) last_holder: Holder,
@@ -55,6 +57,7 @@ impl Core {
             phase,
             sessions: BTreeMap::new(),
             questions: Questions::default(),
+            standbys: Vec::new(),
             clients: FxHashMap::default(),
             last_holder: SERVER,
             parked: BTreeMap::new(),

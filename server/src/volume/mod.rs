@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use dafs_os::sync::{Condvar, Mutex, MutexGuard};
 use dafs_os::thread::{self, Thread};
+use dafs_proto::ServerMessage;
 
 pub(crate) use self::core::{Core, Phase};
 use crate::export::Export;
@@ -70,6 +71,22 @@ impl Volume {
 
     pub fn lock(self: &Arc<Self>) -> Locked<'_> {
         Locked { volume: self, guard: Some(self.core.lock()) }
+    }
+
+    /// Whether the server is still the volume's owner. If not, it must neither write nor answer.
+    #[inline]
+    pub fn in_office(&self) -> bool {
+        self.store.tenure.holds()
+    }
+
+    /// Tells the clients of a change among the standbys.
+    pub fn announce(self: &Arc<Self>, standbys: Vec<String>) {
+        let mut core = self.lock();
+        if core.standbys != standbys {
+            let links = core.sessions.values().filter_map(|session| session.link.as_ref());
+            links.for_each(|link| link.send(&ServerMessage::Standbys(standbys.clone())));
+            core.standbys = standbys;
+        }
     }
 
     pub fn is_serving(&self) -> bool {

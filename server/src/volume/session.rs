@@ -87,7 +87,6 @@ impl Volume {
         caller: &Caller,
         principal: &Principal,
         hello: &Hello,
-        standbys: Vec<String>,
     ) -> Result<Arc<Link>, Failure> {
         let (holder, before, wanted) = loop {
             if let Some(arrived) = self.lock().arrive(principal, hello)? {
@@ -105,7 +104,7 @@ impl Volume {
         };
 
         let mut core = self.lock();
-        let open = matches!(core.phase, Phase::Serving | Phase::Grace(_));
+        let open = self.in_office() && matches!(core.phase, Phase::Serving | Phase::Grace(_));
         let reclaims = core.is_reclaiming(holder);
         let session = core.sessions.get_mut(&holder).ok_or_else(stopping)?;
         (session.standing, session.heard) = (Standing::Live, clock::now());
@@ -131,7 +130,7 @@ impl Volume {
             lease: self.lease.as_millis() as u32,
             boot: self.host.boot,
             root,
-            standbys,
+            standbys: core.standbys.clone(),
         }));
         Ok(link)
     }
@@ -188,7 +187,9 @@ fn stopping() -> Failure {
 impl Locked<'_> {
     /// Renews the lease, and gives the session if `link` is still its connection.
     pub fn hear(&mut self, link: &Link) -> Option<&mut Session> {
-        let session = self.sessions.get_mut(&link.holder).filter(|_| !link.is_fenced())?;
+        // An answer renews the client's lease, which must not outlast the next owner's grace period.
+        let heard = !link.is_fenced() && self.volume.in_office();
+        let session = self.sessions.get_mut(&link.holder).filter(|_| heard)?;
         session.heard = clock::now();
         if std::mem::replace(&mut session.news, Continuity::Resumed) == Continuity::New {
             // It knows now that it holds nothing, so nobody need wait for it.

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use dafs_coherence::{Holder, Need};
 use dafs_os::thread;
-use dafs_proto::{Mode, NodeId, ServerMessage};
+use dafs_proto::{Mode, NodeId, Rights, ServerMessage};
 
 use super::session::Record;
 use super::{Core, Phase, Volume};
+use crate::export::Storage;
 
 /// Recalls that are under way at a time, so that they fit every connection's queue.
 const WINDOW: usize = 256;
@@ -42,7 +43,7 @@ impl Volume {
                 }
             }
             drop(core);
-            if recalled.is_empty() {
+            if recalled.is_empty() || !self.in_office() {
                 return;
             }
             thread::sleep(PAUSE);
@@ -68,6 +69,17 @@ impl Volume {
         links.iter().for_each(|link| link.connection.close());
         let timer = self.timer.lock().take();
         timer.into_iter().for_each(thread::Thread::join);
+    }
+
+    /// Leaves nothing in this host's cache that the next owner would miss.
+    pub fn flush_for_heir(&self) {
+        let root = self.export.descriptor(&self.export.root, Rights::READ);
+        if self.export.storage == Storage::Remote
+            && self.in_office()
+            && let Err(error) = root.and_then(|root| rustix::fs::syncfs(&*root))
+        {
+            tracing::error!(volume = ?self.name, "cannot sync the export: {error}");
+        }
     }
 }
 

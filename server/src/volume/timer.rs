@@ -44,7 +44,7 @@ impl Volume {
 impl Locked<'_> {
     fn tick(&mut self, now: Duration) {
         let lease = self.volume.lease;
-        if matches!(self.phase, Phase::Closed) {
+        if matches!(self.phase, Phase::Closed) || !self.volume.in_office() {
             return;
         }
         let overdue = self.sessions.iter().filter(|(_, session)| session.heard + lease <= now);
