@@ -40,6 +40,8 @@ struct Flight<E> {
     submitted: Duration,
     /// When it last went out, if a server may have run it.
     sent: Option<Duration>,
+    /// Whether it may also have run on an earlier connection than that.
+    is_repeat: bool,
 }
 
 /// Memory that a server may still write to, through a connection that is closed.
@@ -159,7 +161,8 @@ impl<E> Slots<E> {
             return vec![(done, Answer::failed(&error, false))];
         }
         let (pins, submitted) = (SmallVec::new(), clock::coarse());
-        let flight = Flight { request, done, pins, sequence: 0, submitted, sent: None };
+        let flight =
+            Flight { request, done, pins, sequence: 0, submitted, sent: None, is_repeat: false };
         self.backlog[flight.request.class as usize].push_back(flight);
         self.pump(counters)
     }
@@ -240,7 +243,7 @@ impl<E> Slots<E> {
             let why = format!("a request may take at most {MAX_MESSAGE} bytes: split it");
             return Err(Error::new(libc::E2BIG, why));
         }
-        flight.sent = Some(clock::coarse());
+        flight.is_repeat = flight.sent.replace(clock::coarse()).is_some();
         counters.add(Count::Requests, 1);
         let _ = link.connection.send(&self.scratch, &exposed);
         Ok(())

@@ -50,7 +50,8 @@ impl<E> Slots<E> {
     pub fn unsend(&mut self) {
         // Until they are sent again, the requests in the slots are an earlier connection's.
         if matches!(self.phase, Phase::Up) {
-            self.flights.iter_mut().flatten().for_each(|flight| flight.sent = None);
+            let first_tries = self.flights.iter_mut().flatten().filter(|flight| !flight.is_repeat);
+            first_tries.for_each(|flight| flight.sent = None);
         }
     }
 
