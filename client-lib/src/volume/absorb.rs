@@ -175,7 +175,7 @@ impl Volume {
         if bytes.is_empty() {
             return;
         }
-        state.unsynced = true;
+        state.uncached += 1;
         if replayed {
             state.attr = Attr { ctime: state.attr.ctime, ..told.attr };
         }

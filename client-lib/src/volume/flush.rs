@@ -36,6 +36,8 @@ pub(super) struct Round {
     pub inode: Arc<Inode>,
     mtime: Option<Time>,
     bytes: usize,
+    /// The file's uncached changes when it began, which its commit covers.
+    uncached: u64,
     /// Whether it took all that was dirty.
     pub is_whole: bool,
     began: Duration,
@@ -50,6 +52,8 @@ struct Progress {
     blocks: Vec<(u64, Buffer)>,
     requests: usize,
     failure: Option<Failure>,
+    /// The recall that the commit has answered.
+    answered: Option<u64>,
     /// Whether it has committed; false if it must be done again.
     result: Option<Result<bool>>,
 }
@@ -88,11 +92,11 @@ impl Volume {
         if state.held.tail().is_some() {
             state.stored = state.stored.max(state.blocks.dirty_end(size));
         }
-        state.unsynced &= orphaned.is_some();
         let round = Arc::new(Round {
             inode: Arc::clone(inode),
             mtime: state.written,
             bytes,
+            uncached: state.uncached,
             is_whole,
             began: clock::coarse(),
             epoch,
@@ -202,9 +206,7 @@ impl Volume {
         request.ops.extend(answers.map(|recall| Op::Return { recall }));
         let round = Arc::clone(round);
         self.provider.submit(request.of_class(round.class), move |volume, answer| {
-            if let (Some(id), None) = (answers, &answer.failure) {
-                volume.answered(&round.inode, id);
-            }
+            round.progress.lock().answered = answers.filter(|_| answer.failure.is_none());
             volume.end_round(&round, answer, true);
         });
     }
@@ -212,7 +214,7 @@ impl Volume {
     fn end_round(&self, round: &Round, mut answer: Answer, wrote: bool) {
         let inode = &round.inode;
         let is_same_boot = self.recovery.lock().booted_before <= round.epoch;
-        let blocks = std::mem::take(&mut round.progress.lock().blocks);
+        let Progress { blocks, answered, .. } = std::mem::take(&mut *round.progress.lock());
         let mut state = inode.state.write();
         let told = std::iter::from_fn(|| answer.take().ok()).find_map(|outcome| match outcome {
             Outcome::State(told) => Some(told),
@@ -223,6 +225,7 @@ impl Volume {
                 self.absorb(inode, &mut state, told, answer.replayed);
                 if wrote && is_same_boot {
                     self.mark_clean(&mut state, &blocks, round);
+                    state.committed = state.committed.max(round.uncached);
                 }
                 Ok(wrote && is_same_boot)
             }
@@ -245,7 +248,8 @@ impl Volume {
         };
         drop(blocks);
         state.flushing = false;
-        state.unsynced |= result != Ok(true) && round.bytes == 0 && wrote;
+        // Not before now: until they were marked clean, the recall sheltered the blocks.
+        answered.into_iter().for_each(|id| state.answered(id));
         self.after_round(round, result.as_ref().err(), &mut state);
         let must_tell = !state.is_dirty() && round.bytes > 0 && !state.attrs_held && !state.gone;
         self.retire_if_clean(inode, &state);

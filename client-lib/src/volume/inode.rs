@@ -57,8 +57,9 @@ pub(super) struct State {
     /// Its key in the list of dirty files.
     pub dirty_since: Option<Duration>,
     pub flushing: bool,
-    /// Uncached writes have not been committed.
-    pub unsynced: bool,
+    /// Counts the changes that went past the cache, and those of them that are committed or lost.
+    pub uncached: u64,
+    pub committed: u64,
     /// Reads and writes that go to the server before a withheld delegation is asked for again.
     pub shy: u8,
     /// The shared delegations stand only under that of the volume.
@@ -166,6 +167,11 @@ impl State {
     #[inline]
     pub fn is_dirty(&self) -> bool {
         !self.blocks.dirty().is_empty()
+    }
+
+    /// Whether uncached changes may not be on stable storage yet.
+    pub fn is_unsynced(&self) -> bool {
+        self.uncached > self.committed && !self.gone
     }
 
     /// Whether the cache may answer for `range`.

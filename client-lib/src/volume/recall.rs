@@ -64,6 +64,11 @@ impl Pending {
 }
 
 impl State {
+    /// A write-back has answered a recall.
+    pub fn answered(&mut self, id: u64) {
+        self.rare_mut().recalls.retain(|pending| pending.id != id || pending.cap.is_some());
+    }
+
     fn pending(&mut self, key: u64) -> Option<&mut Pending> {
         self.rare_mut().recalls.iter_mut().find(|pending| pending.key == key)
     }
@@ -249,12 +254,6 @@ impl Volume {
                 Ok(_) => {}
             }
         }
-    }
-
-    /// A write-back has answered a recall.
-    pub(super) fn answered(&self, inode: &Inode, id: u64) {
-        let is_answered = |pending: &Pending| pending.id == id && pending.cap.is_none();
-        inode.state.write().rare_mut().recalls.retain(|pending| !is_answered(pending));
     }
 
     /// Drops the recalls of a session that has lapsed.

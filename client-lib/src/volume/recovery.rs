@@ -102,10 +102,15 @@ impl Events for Volume {
             if in_doubt {
                 self.distrust(&mut state);
             }
-            if has_rebooted && std::mem::take(&mut state.unsynced) {
+            if has_rebooted {
+                // A change time can survive a power cut that the data does not.
+                self.outdate_clean(&mut state);
+                state.changes += 1;
+            }
+            if has_rebooted && state.is_unsynced() {
+                state.committed = state.uncached;
                 let why =
                     "the server's host restarted before uncached writes were synced; write again";
-                self.drop_clean(&mut state, Range::ALL);
                 inode.report_loss(&mut state, Error::new(libc::EIO, why));
             }
             if has_lapsed {

@@ -67,13 +67,19 @@ impl Volume {
     /// Flushes every file, and gives the first failure or loss that nobody has been told of.
     pub(super) fn flush_all(&self) -> Result<()> {
         let mut result = Ok(());
-        let files = self.dirty.oldest(Duration::MAX, usize::MAX);
+        let mut files = self.dirty.oldest(Duration::MAX, usize::MAX);
+        // The application cannot tell which of its writes went past the cache.
+        let inodes = self.table.lock().all();
+        files.extend(inodes.into_iter().filter(|inode| {
+            let state = inode.state.read();
+            state.is_unsynced() && !state.is_dirty()
+        }));
         for files in files.chunks(FILES_AT_ONCE) {
-            let rounds: Vec<_> = files.iter().map(|it| self.start_flush(it, Why::Age)).collect();
+            let rounds: Vec<_> = files.iter().map(|it| self.start_flush(it, Why::Sync)).collect();
             for (inode, round) in files.iter().zip(rounds) {
                 let is_done = round.map_or(Ok(false), |round| self.await_round(&round));
                 let flushed =
-                    is_done.and_then(|it| if it { Ok(()) } else { self.flush_file(inode) });
+                    is_done.and_then(|it| if it { Ok(()) } else { self.sync_file(inode) });
                 // Each further file would wait as long.
                 if flushed.as_ref().is_err_and(|error| error.errno() == libc::ETIMEDOUT) {
                     return flushed.map_err(|error| self.not_written(inode, &error));

@@ -70,8 +70,9 @@ impl Table {
         }
     }
 
-    /// Takes out up to a batch of nodes that nothing refers to and that were not used lately.
-    fn sweep(&mut self) -> Vec<Inode> {
+    /// Takes out up to a batch of nodes that nothing refers to and that were not used lately. Those
+    /// that must be committed first go to `unsynced`.
+    fn sweep(&mut self, unsynced: &mut Vec<Arc<Inode>>) -> Vec<Inode> {
         let mut swept = Vec::new();
         for _ in 0..4 * MAX_BATCH {
             let next = self.inodes.range(self.hand..).next();
@@ -81,7 +82,10 @@ impl Table {
             self.hand = file + 1;
             let is_idle = Arc::strong_count(inode) == 1
                 && !inode.used.swap(false, Relaxed)
-                && inode.state.try_write().is_some_and(|state| can_go(&state));
+                && inode.state.try_write().is_some_and(|state| {
+                    unsynced.extend(state.is_unsynced().then(|| Arc::clone(inode)));
+                    can_go(&state)
+                });
             // A cached name may bring it back to life until the last moment.
             match is_idle.then(|| self.inodes.remove(&file)).flatten().map(Arc::try_unwrap) {
                 Some(Ok(inode)) => {
@@ -100,16 +104,21 @@ impl Table {
 }
 
 fn can_go(state: &State) -> bool {
-    !state.is_dirty() && !state.rare().has_priority && state.unreported_loss().is_none()
+    !state.is_dirty()
+        && !state.is_unsynced()
+        && !state.rare().has_priority
+        && state.unreported_loss().is_none()
 }
 
 impl Volume {
     /// Brings the table back within its limits. Whoever adds to it calls this afterwards.
     pub(super) fn trim(&self) {
         let mut table = self.table.lock();
-        let swept = if table.len() > table.limit { table.sweep() } else { Vec::new() };
+        let mut unsynced = Vec::new();
+        let swept = if table.len() > table.limit { table.sweep(&mut unsynced) } else { Vec::new() };
         let mut forgotten = Vec::new();
         drop(table);
+        unsynced.iter().for_each(|inode| drop(self.start_flush(inode, super::flush::Why::Sync)));
         for mut inode in swept {
             let mut state = std::mem::take(inode.state.get_mut());
             forgotten.push((inode.id, state.serial));
