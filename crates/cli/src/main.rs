@@ -46,6 +46,8 @@ enum Command {
     },
     /// Check that this host can use RDMA, and say how to mend it
     Doctor,
+    /// Measure dafs, beside its peers
+    Bench(dafs_bench::Args),
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
@@ -58,6 +60,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { directory } => manual::pages(Cli::command(), &directory),
         Command::Doctor => doctor::run(),
+        Command::Bench(args) => dafs_bench::run(args),
     }
 }
 

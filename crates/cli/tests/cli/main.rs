@@ -1,5 +1,6 @@
 //! The `dafs` command, against a real server.
 
+mod bench;
 mod copying;
 mod listing;
 mod manual;

@@ -1,0 +1,61 @@
+//! The workloads. To add one, write its file and list it in [`ALL`].
+
+mod hit;
+mod locality;
+mod miss;
+mod path;
+mod policies;
+mod postmark;
+mod recall;
+mod scaling;
+mod stream;
+mod volume;
+
+use anyhow::{Result, bail};
+
+use crate::report::Report;
+use crate::site::Site;
+
+pub struct Workload {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub run: fn(&Site, &mut Report) -> Result<()>,
+}
+
+const fn workload(
+    name: &'static str,
+    about: &'static str,
+    run: fn(&Site, &mut Report) -> Result<()>,
+) -> Workload {
+    Workload { name, about, run }
+}
+
+pub const ALL: &[Workload] = &[
+    workload("hit", "cache hits and local opens through the C API", hit::run),
+    workload("miss", "16K reads that go to the server", miss::run),
+    workload("stream", "1 MiB sequential reads and writes", stream::run),
+    workload("postmark", "Postmark beside the peers", postmark::beside_peers),
+    workload("bias", "Postmark by read bias, and the cost of each operation", postmark::by_bias),
+    workload("fileset", "Postmark's reads as the files outgrow the cache", postmark::by_file_set),
+    workload("locality", "random reads as the working set outgrows the cache", locality::run),
+    workload("path", "where the time of a read goes, from 4K to 512K", path::run),
+    workload("recall", "a write that recalls 1 to 256 holders", recall::run),
+    workload("volume", "revalidation with and without the volume callback", volume::run),
+    workload("policies", "LRU, hints and AUTO beside the optimum", policies::run),
+    workload("scaling", "idle cost, and more files, cache and clients", scaling::run),
+];
+
+/// The workloads with these names, or all.
+pub fn choose(names: &[String]) -> Result<Vec<&'static Workload>> {
+    for name in names {
+        let known = ALL.iter().map(|workload| workload.name);
+        match known.min_by_key(|known| strsim::damerau_levenshtein(name, known)) {
+            Some(nearest) if nearest != name => {
+                bail!("no workload is named {name:?}: did you mean {nearest:?}? --list shows all")
+            }
+            _ => {}
+        }
+    }
+    let wanted = |name| names.is_empty() || names.iter().any(|chosen| chosen == name);
+    Ok(ALL.iter().filter(|workload| wanted(workload.name)).collect())
+}
