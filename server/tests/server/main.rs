@@ -1,8 +1,11 @@
 //! The protocol, spoken by hand to a real `dafs serve`.
 
 mod client;
+mod cluster;
 mod data;
 mod delegations;
+mod etcd;
+mod failover;
 mod limits;
 mod names;
 mod permissions;
