@@ -37,9 +37,7 @@ impl Cluster {
         let roster = self.fresh_roster();
         let owner = roster.owner(volume).and_then(|owner| roster.card(owner.lease));
         // A server that was killed and started again has to wait for its former self.
-        let is_self =
-            |card: &Card| card.is_beside(&self.card) && card.addresses == self.card.addresses;
-        if let Some(owner) = owner.filter(|owner| !is_self(owner)) {
+        if let Some(owner) = owner.filter(|&owner| *owner != self.card) {
             let detail = format!("the volume {volume:?} is served by {}", owner.name());
             let failure = Failure::because(libc::EREMOTE, detail);
             return Some(Refusal { failure, referral: self.urls(owner, volume) });

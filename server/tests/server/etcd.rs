@@ -65,7 +65,10 @@ impl Etcd {
 
     pub fn launch(&self, member: usize) -> Process {
         let mut command = Command::new("etcd");
-        command.args(&self.commands[member]).env("ETCD_UNSUPPORTED_ARCH", "arm64");
+        command
+            .args(&self.commands[member])
+            .args(["--logger", "zap", "--log-level", "warn"])
+            .env("ETCD_UNSUPPORTED_ARCH", "arm64");
         Process::spawn(command)
     }
 
