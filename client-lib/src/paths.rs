@@ -199,10 +199,7 @@ impl Client {
                 return fail(if exists { libc::EEXIST } else { libc::EBUSY });
             }
             if from.wants_dir() || to.wants_dir() {
-                let Some(node) = from.lookup()? else { return fail(libc::ENOENT) };
-                if node.format() != libc::S_IFDIR {
-                    return fail(libc::ENOTDIR);
-                }
+                check_slashes(&from, &to, flags)?;
             }
             let (from, to) = ((from.dir(), from.name()), (to.dir(), to.name()));
             stack.layer.rename(&stack.caller, from, to, flags)
@@ -253,6 +250,23 @@ impl Client {
             stack.layer.set_xattr(&stack.caller, node, name.as_ref(), None, 0)
         })
     }
+}
+
+/// Refuses a rename with a slash after a name that is no directory's.
+fn check_slashes(from: &Walk<'_>, to: &Walk<'_>, flags: u32) -> Result<()> {
+    let is_dir =
+        |walk: &Walk<'_>| walk.lookup().map(|it| it.map(|node| node.format() == libc::S_IFDIR));
+    let Some(moves_dir) = is_dir(from)? else { return fail(libc::ENOENT) };
+    let fits_target = match (flags, is_dir(to)?) {
+        (libc::RENAME_NOREPLACE, Some(_)) => return fail(libc::EEXIST),
+        (libc::RENAME_EXCHANGE, None) => return fail(libc::ENOENT),
+        (libc::RENAME_EXCHANGE, Some(is_dir)) => is_dir,
+        _ => moves_dir,
+    };
+    if (from.wants_dir() && !moves_dir) || (to.wants_dir() && !fits_target) {
+        return fail(libc::ENOTDIR);
+    }
+    Ok(())
 }
 
 /// Refuses a last component that nothing can be made at.

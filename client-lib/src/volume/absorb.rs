@@ -102,10 +102,9 @@ impl Volume {
 
     /// Another client has changed the node: drops what no delegation has covered all along.
     pub(super) fn outdate(&self, inode: &Inode, state: &mut State, told: &dafs_proto::State) {
-        // A range that is being returned can be granted only if it was revoked meanwhile.
         for grant in told.granted.iter().filter(|grant| grant.mode == Mode::Exclusive) {
             if !state.rare().recalls.is_empty() && !state.held.covers(grant.range, grant.mode) {
-                state.rare_mut().recalls.iter_mut().for_each(|it| it.revoke_within(grant.range));
+                state.rare_mut().recalls.iter_mut().for_each(|it| it.granted_again(grant.range));
             }
         }
         let size = self.block_size() as u64;

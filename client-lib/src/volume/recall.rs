@@ -35,6 +35,8 @@ pub(super) struct Pending {
     key: u64,
     id: u64,
     pub range: Range,
+    /// The part of `range` that the server has asked for. It counts the rest as still held.
+    asked: Range,
     downgrade: bool,
     /// While the range is in use: the limit on trust.
     cap: Option<Duration>,
@@ -56,6 +58,14 @@ impl Pending {
 
     pub fn revoke_within(&mut self, range: Range) {
         self.sheltered.remove(range);
+    }
+
+    /// The server grants what it has recalled only if it has revoked that meanwhile.
+    pub fn granted_again(&mut self, range: Range) {
+        self.revoke_within(Range::new(
+            range.start.max(self.asked.start),
+            range.end.min(self.asked.end),
+        ));
     }
 
     pub fn takes(&self, range: Range, mode: Mode) -> bool {
@@ -134,12 +144,8 @@ impl Volume {
         });
     }
 
-    fn return_data(
-        &self,
-        inode: Arc<Inode>,
-        Recall { id, downgrade, .. }: Recall,
-        mut range: Range,
-    ) {
+    fn return_data(&self, inode: Arc<Inode>, Recall { id, downgrade, .. }: Recall, asked: Range) {
+        let mut range = asked;
         let is_watched = self.is_watched();
         let mut state = inode.state.write();
         if state.rare().recalls.iter().any(|pending| pending.id == id) {
@@ -156,7 +162,8 @@ impl Volume {
         }
         let (key, cap) = (self.next_serial(), Some(self.provider.cap_trust()));
         let sheltered = Default::default();
-        let pending = Pending { key, id, range, downgrade, cap, announcing: false, sheltered };
+        let pending =
+            Pending { key, id, range, asked, downgrade, cap, announcing: false, sheltered };
         state.rare_mut().recalls.push(pending);
         if is_put_off {
             self.recalls.put_off.lock().push(Arc::clone(&inode));

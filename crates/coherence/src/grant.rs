@@ -60,6 +60,12 @@ impl<K: Key> Table<K> {
         Some(Held { range, mode })
     }
 
+    /// Whether the holder has yet to answer a recall of any of `need`.
+    pub fn is_recalling(&self, holder: Holder, need: Need<K>) -> bool {
+        let asked = self.records.get(&need.place()).map_or(&[][..], |it| it.asked_of(holder));
+        asked.iter().any(|asked| asked.range.overlaps(need.range()))
+    }
+
     /// A number that changes when anyone else changes the volume or gets the right to.
     pub fn stamp(&self, holder: Holder) -> u64 {
         self.changes.wrapping_sub(self.members.get(&holder).map_or(0, |member| member.changes))

@@ -165,7 +165,10 @@ impl Step<'_> {
             let writes = core.table.writers(node.id).contains(&self.holder);
             let mode = if writes { Mode::Exclusive } else { Mode::Shared };
             let need = Need::data(node.id, tail, mode).in_file_of(state.attr.size);
-            state.granted.extend(core.table.acquire(self.claim, need, true, clock::now()));
+            // The answer to an earlier recall would take away what the client then counts on.
+            if !core.table.is_recalling(self.holder, need) {
+                state.granted.extend(core.table.acquire(self.claim, need, true, clock::now()));
+            }
         }
     }
 

@@ -66,7 +66,8 @@ impl Step<'_> {
 
     pub(super) fn write_back(&mut self, node: NodeId, offset: u64, data: &Data) -> Result<Outcome> {
         let node = self.file(node)?;
-        let range = range_at(offset, len(data))?;
+        // If the chain returns these blocks, nobody may change any of them ahead of its reply.
+        let range = range_at(offset, len(data))?.widened_to(self.link.block);
         if !self.pass(Need::data(node.id, range, Mode::Exclusive)) {
             return Err(Failure::new(Failure::NOT_HELD).into());
         }

@@ -68,6 +68,8 @@ impl Copier {
     pub fn copy(&mut self, from: &Place, to: &Place) -> Result<()> {
         let info = from.info(if self.recursive { Follow::No } else { Follow::Yes })?;
         ensure!(self.recursive || !info.is_dir(), "{:?} is a directory: pass -r", from.path);
+        let inside = info.is_dir() && lies_beneath(to, &info);
+        ensure!(!inside, "cannot copy {:?} into itself", from.path);
         if !self.progress.is_hidden() {
             self.progress.inc_length(self.measure(from, &info));
         }
@@ -130,15 +132,15 @@ impl Copier {
         exists: bool,
         top: Option<&Place>,
     ) -> Result<()> {
+        // A local tree may hold the export, which no walk up from the destination can show.
         if let Some(top) = top {
             let inside = top.info(Follow::No)?.is_same_file(&from.info(Follow::No)?);
             ensure!(!inside, "cannot copy a directory into itself, at {:?}", top.path);
         }
-        let names = from.names()?;
         if !exists {
             to.create_dir(info.mode & 0o777 | 0o700)?;
         }
-        for name in names {
+        for name in from.names()? {
             let child = from.join(&name);
             self.entry(&child, &child.info(Follow::No)?, &to.join(name), top.or(Some(to)))?;
         }
@@ -249,6 +251,20 @@ impl Copier {
     fn check_signals(&self) -> Result<()> {
         if self.stop.load(Relaxed) { Err(Error::msg(Interrupted)) } else { Ok(()) }
     }
+}
+
+fn lies_beneath(place: &Place, directory: &Info) -> bool {
+    let (mut at, mut below) = (place.parent(), None);
+    // The walk ends at the root, whose `..` is itself or is refused.
+    while let Some(info) =
+        at.info(Follow::Yes).ok().filter(|it| below.is_none_or(|below| !it.is_same_file(&below)))
+    {
+        if info.is_same_file(directory) {
+            return true;
+        }
+        (at, below) = (at.join(".."), Some(info));
+    }
+    false
 }
 
 /// Where the symbolic links at the end of a path lead.

@@ -65,6 +65,7 @@ fn a_file_is_never_copied_or_moved_onto_itself() {
         ("mv $V/dir/file \"$V/dir/./file?cache=1M\"", "same file"),
         ("cp -r $V/dir $V/dir/copy", "into itself"),
         ("mv export/dir $V/dir/moved", "into itself"),
+        ("mv \"$PWD\" $V/home", "into itself"),
     ] {
         let message = sh(&server, &format!("dafs {operands}")).failure();
         assert!(message.contains(cause), "{operands}: {message}");

@@ -13,7 +13,7 @@ on_every_transport!(a_view_never_changes_and_never_delays_a_recall);
 
 fn touch(file: &File, blocks: impl IntoIterator<Item = u64>) {
     for block in blocks {
-        assert_eq!(file.read_at(&mut [0], block * BLOCK), Ok(1));
+        assert_eq!(file.read_at(&mut [0], (block + 1) * BLOCK - 1), Ok(1));
     }
 }
 
