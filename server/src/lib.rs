@@ -21,15 +21,20 @@ mod export;
 mod host;
 mod identity;
 mod link;
+mod locks;
+mod metrics;
 mod ops;
 mod pool;
 mod references;
 mod server;
 mod slots;
 mod state;
+mod status;
+mod tally;
 mod task;
 mod tenure;
 mod volume;
+mod watch;
 
 #[doc(hidden)]
 pub use cluster::registry;

@@ -14,6 +14,7 @@ use crate::config::{Config, ConfigError, Keyring};
 use crate::door::Door;
 use crate::export::Export;
 use crate::host::Host;
+use crate::metrics::Metrics;
 use crate::state::Store;
 use crate::tenure::Tenure;
 use crate::volume::Volume;
@@ -42,6 +43,7 @@ pub struct Server {
     door: Arc<Door>,
     listeners: Vec<(Arc<Listener>, Thread)>,
     new_key: Option<PathBuf>,
+    metrics: Option<Metrics>,
 }
 
 impl Server {
@@ -85,7 +87,9 @@ impl Server {
         let names = config.volumes.iter().map(|(name, _)| name.clone());
         let catalog = Arc::new(Catalog::new(keyring, host.clone(), names));
         let door = Arc::new(Door::new(catalog.clone()));
-        let server = Self { host, catalog, door, listeners: Vec::new(), new_key };
+        let metrics = config.metrics.as_ref().map(|address| Metrics::start(address, &catalog));
+        let metrics = metrics.transpose().map_err(Error::new)?;
+        let server = Self { metrics, host, catalog, door, listeners: Vec::new(), new_key };
         if let Some(cluster) = &server.host.cluster {
             return cluster.join(&server.host, &server.catalog).map(|()| server);
         }
@@ -106,6 +110,11 @@ impl Server {
     /// The URLs that it listens on, with the ports that it got.
     pub fn addresses(&self) -> Vec<String> {
         self.listeners.iter().map(|(listener, _)| listener.endpoint().to_string()).collect()
+    }
+
+    /// Where it serves metrics, with the port that it got.
+    pub fn metrics_address(&self) -> Option<std::net::SocketAddr> {
+        self.metrics.as_ref().map(|metrics| metrics.address)
     }
 
     /// The key file, if this start made it.

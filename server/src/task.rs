@@ -10,6 +10,7 @@ use dafs_transport::MAX_TRANSFER;
 use crate::link::Link;
 use crate::ops::{Chain, Step, Stop};
 use crate::slots::{Admission, leaves_a_trace};
+use crate::tally::Count;
 use crate::volume::Volume;
 
 /// Supplementary groups in a request's identity.
@@ -100,6 +101,7 @@ impl Task {
         let Chain { outcomes, goodbye, .. } = self.chain;
         let ran = outcomes.len() + usize::from(failure.is_some());
         let remember = ops.iter().take(ran).any(leaves_a_trace);
+        let count = Count::of(&ops, &outcomes);
         let reply = Reply { slot, sequence, replayed: false, outcomes, failure };
         // The client may use the slot again as soon as it has the reply, so that is freed first.
         // The claim comes last, because it holds back the recalls of what the reply grants.
@@ -111,7 +113,9 @@ impl Task {
             volume.end_session(&self.link);
         }
         self.link.send_encoded(bytes);
-        volume.lock().release(self.link.holder, self.claim);
+        let mut core = volume.lock();
+        core.tally.add(count);
+        core.release(self.link.holder, self.claim);
     }
 }
 

@@ -7,6 +7,7 @@ mod keygen;
 mod manual;
 mod mount;
 mod serve;
+mod status;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -32,6 +33,8 @@ enum Command {
     Mount(mount::Args),
     /// Give a volume to a server that stands by for it
     Handover(handover::Args),
+    /// Show a volume's clients, delegations, locks and recalls
+    Status(status::Args),
     /// Print a new key, fit for key= and layer-key=
     Keygen,
     /// Print a completion script for a shell
@@ -56,6 +59,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Files(command) => files::run(command),
         Command::Mount(args) => mount::run(args),
         Command::Handover(args) => handover::run(args),
+        Command::Status(args) => status::run(&args),
         Command::Keygen => keygen::run(),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { directory } => manual::pages(Cli::command(), &directory),

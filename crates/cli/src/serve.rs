@@ -117,6 +117,9 @@ fn announce(server: &Server, config: &Config) -> io::Result<()> {
     for address in server.addresses() {
         writeln!(out, "listening on {address}")?;
     }
+    if let Some(address) = server.metrics_address() {
+        writeln!(out, "metrics at http://{address}/metrics")?;
+    }
     let names: Vec<_> = config.volumes.iter().map(|(name, _)| name.as_str()).collect();
     writeln!(out, "ready to serve {}", names.join(", "))?;
     out.flush()

@@ -107,6 +107,17 @@ impl Export {
         self.nodes.lock().by_inode.get(&inode)?.upgrade()
     }
 
+    /// The node that `id` names, if it is on the root's file system and anyone refers to it.
+    pub fn known_by_id(&self, id: NodeId) -> Option<Arc<Node>> {
+        self.known(Inode { device: self.root.inode.device, number: id.inode })
+            .filter(|node| node.id == id)
+    }
+
+    /// Every node that anyone refers to.
+    pub fn all_known(&self) -> Vec<Arc<Node>> {
+        self.nodes.lock().by_inode.values().filter_map(Weak::upgrade).collect()
+    }
+
     fn intern(&self, id: NodeId, stat: &Stat) -> Arc<Node> {
         let mut index = self.nodes.lock();
         let known = index.by_inode.get(&stat.inode).and_then(Weak::upgrade);

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::{Descriptor, Inode, Stat};
 use crate::references::Referrers;
+use crate::watch::Watched;
 
 /// Directories between the root and a node that the server can open by its names.
 pub(super) const MAX_DEPTH: usize = 1 << 16;
@@ -24,6 +25,7 @@ pub(crate) struct Node {
     /// The `S_IFMT` bits of the mode.
     pub format: u32,
     pub referrers: Mutex<Referrers>,
+    pub watched: Watched,
     /// Held through an append. It comes before the volume's core.
     pub appends: Mutex<()>,
     pub(super) place: Mutex<Place>,
@@ -52,6 +54,7 @@ impl Node {
             inode: stat.inode,
             format: stat.attr.format(),
             referrers: Mutex::default(),
+            watched: Watched::default(),
             appends: Mutex::new(()),
             place: Mutex::new(Place { seen: stat.fingerprint(), ..Place::default() }),
         }
@@ -65,7 +68,7 @@ impl Node {
         self.format == libc::S_IFREG
     }
 
-    pub(super) fn descriptor(&self) -> Option<Arc<Descriptor>> {
+    pub fn descriptor(&self) -> Option<Arc<Descriptor>> {
         let mut place = self.place.lock();
         place.used = true;
         place.descriptor.clone()
@@ -107,6 +110,10 @@ impl Node {
 
     pub fn remove_name(&self, dir: &Arc<Node>, name: &[u8]) {
         self.place.lock().names.retain(|known| !Arc::ptr_eq(&known.0, dir) || *known.1 != *name);
+    }
+
+    pub fn has_name(&self, dir: &Arc<Node>, name: &[u8]) -> bool {
+        self.place.lock().names.iter().any(|known| Arc::ptr_eq(&known.0, dir) && *known.1 == *name)
     }
 
     /// Whether no name that is known would be left without this one.

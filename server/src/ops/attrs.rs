@@ -119,21 +119,26 @@ impl Step<'_> {
         // `chown(-1, -1)` is all that is left if nothing else is asked for. It sets the change time.
         if changes.uid.is_some() || changes.gid.is_some() || *changes == Changes::default() {
             let (uid, gid) = (changes.uid.map(Uid::from_raw), changes.gid.map(Gid::from_raw));
-            self.change(&[], || fs::chownat(&*fd, c"", uid, gid, AtFlags::EMPTY_PATH))?;
+            self.change_attrs(node, || fs::chownat(&*fd, c"", uid, gid, AtFlags::EMPTY_PATH))?;
         }
         if let Some(mode) = changes.mode {
             let is_servers = self.actor.user.uid != stat.attr.uid;
             let mode = if is_servers { self.mode_to_create(mode) } else { mode };
             let mode = fs::Mode::from_raw_mode(mode);
-            self.change(&[], || fs::chmodat(dir, name.as_c_str(), mode, AtFlags::empty()))?;
+            self.change_attrs(node, || fs::chmodat(dir, name.as_c_str(), mode, AtFlags::empty()))?;
         }
         if let Some(size) = changes.size {
-            let changed: &[_] = if size == stat.attr.size { &[] } else { &[node] };
-            self.change(changed, || fs::ftruncate(&*fd, size))?;
+            let truncate = || fs::ftruncate(&*fd, size);
+            match size == stat.attr.size {
+                true => self.change_attrs(node, truncate)?,
+                false => self.change(&[node], truncate)?,
+            }
         }
         if changes.atime.is_some() || changes.mtime.is_some() {
             let times = timestamps(changes.atime, changes.mtime);
-            self.change(&[], || fs::utimensat(dir, name.as_c_str(), &times, AtFlags::empty()))?;
+            self.change_attrs(node, || {
+                fs::utimensat(dir, name.as_c_str(), &times, AtFlags::empty())
+            })?;
             // A `Commit` must not put the time of earlier writes back.
             node.referrers.lock().last_writer = None;
         }

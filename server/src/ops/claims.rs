@@ -11,6 +11,7 @@ use super::permission::has_set_id;
 use super::{Result, Step, Stop};
 use crate::export::{Node, Stat};
 use crate::volume::Phase;
+use crate::watch::Own;
 
 /// The claim on bytes of a file. One that reaches past the end takes in the size.
 pub(super) fn bytes(node: &Node, stat: &Stat, range: Range, mode: Mode) -> Need<NodeId> {
@@ -121,9 +122,8 @@ impl Step<'_> {
         change: impl FnOnce() -> std::result::Result<T, Errno>,
     ) -> Result<T> {
         self.require_writable()?;
-        let Some(result) =
-            self.actor.act(|| self.volume.in_office().then(change).transpose()).transpose()
-        else {
+        let act = || self.actor.act(|| self.volume.in_office().then(change).transpose());
+        let Some(result) = self.volume.watch.own(changed, Own::Contents, act).transpose() else {
             return Err(self.give_up());
         };
         self.acted.set(true);
@@ -132,6 +132,15 @@ impl Step<'_> {
         }
         self.export.advance_epoch();
         Ok(result?)
+    }
+
+    /// As [`change`](Self::change), of a node's attributes alone.
+    pub(super) fn change_attrs(
+        &self,
+        node: &Arc<Node>,
+        change: impl FnOnce() -> std::result::Result<(), Errno>,
+    ) -> Result<()> {
+        self.volume.watch.own(&[node], Own::Attrs, || self.change(&[], change))
     }
 }
 

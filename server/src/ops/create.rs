@@ -13,6 +13,7 @@ use super::grants::Offer;
 use super::permission::has_set_id;
 use super::{Result, Step, refuse};
 use crate::export::{Descriptor, Node, Stat};
+use crate::watch::Own;
 
 impl Step<'_> {
     pub(super) fn create(
@@ -111,7 +112,8 @@ impl Step<'_> {
         let fd = self.export.descriptor(node, Rights::NONE)?;
         let (dir, name) = self.export.path_of(&fd);
         let mode = fs::Mode::from_raw_mode(stat.attr.mode | taken);
-        fs::chmodat(dir, name.as_c_str(), mode, AtFlags::empty())?;
+        let chmod = || fs::chmodat(dir, name.as_c_str(), mode, AtFlags::empty());
+        self.volume.watch.own(&[node], Own::Attrs, chmod)?;
         Ok(self.export.stat(node)?)
     }
 }

@@ -27,9 +27,16 @@ impl Offer {
 }
 
 impl Step<'_> {
+    /// Watches for changes that are made directly in the export. Without that, nothing is granted.
+    pub(super) fn watch(&self, node: &Arc<Node>, seen: Option<&Stat>) {
+        self.volume.watch.cover(self.export, node, seen.map(|stat| stat.attr.links));
+    }
+
     /// Whether `node` may be delegated to the session. Ask before the `stat` that goes with it.
-    pub(super) fn may_grant(&self, core: &Core, _node: &Arc<Node>) -> bool {
-        !self.link.is_fenced() && matches!(core.phase, Phase::Serving | Phase::Grace(_))
+    pub(super) fn may_grant(&self, core: &Core, node: &Arc<Node>) -> bool {
+        node.watched.is_covered()
+            && !self.link.is_fenced()
+            && matches!(core.phase, Phase::Serving | Phase::Grace(_))
     }
 
     /// The node's state after the grants. `seen` saves a `stat` if nothing has changed since.
@@ -39,6 +46,9 @@ impl Step<'_> {
         seen: Option<&Stat>,
         offer: Offer,
     ) -> Result<State> {
+        if offer.attrs {
+            self.watch(node, seen);
+        }
         let mut state = State::default();
         let mut core = self.volume.lock();
         let mut referrers = node.referrers.lock();
@@ -134,6 +144,7 @@ impl Step<'_> {
                 false => return self.state(&node, Some(&stat), Offer::NOTHING).map(Outcome::State),
             }
         }
+        self.watch(&node, Some(&stat));
         let size = if node.is_file() { stat.attr.size } else { 0 };
         let whole = size - size % self.link.block;
         let range = match range.widened_to(self.link.block) {

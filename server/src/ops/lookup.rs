@@ -35,6 +35,7 @@ impl Step<'_> {
         self.block_on_disk()?;
         self.require_access(&dir, Rights::READ)?;
         self.require_references(MAX_LISTED)?;
+        self.watch(&dir, None);
         self.claim(&[Need::names(dir.id, Mode::Shared)])?;
         let searchable = self.has_right(&dir, &self.export.stat(&dir)?, Rights::EXECUTE);
         let fd = self.export.descriptor(&dir, Rights::NONE)?;

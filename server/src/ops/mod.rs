@@ -7,6 +7,7 @@ mod claims;
 mod create;
 mod grants;
 mod handover;
+mod locks;
 mod lookup;
 mod open;
 mod permission;
@@ -135,6 +136,16 @@ impl<'a> Step<'a> {
         if self.export.storage == Storage::Remote {
             self.block()?;
         }
+        if matches!(
+            op,
+            Op::Lookup { .. }
+                | Op::Open { .. }
+                | Op::List { .. }
+                | Op::Reclaim { .. }
+                | Op::HoldVolume { .. }
+        ) {
+            self.volume.catch_up();
+        }
         let outcome = self.dispatch(op)?;
         self.chain.outcomes.push(outcome);
         Ok(())
@@ -182,12 +193,16 @@ impl<'a> Step<'a> {
                 self.chain.goodbye = true;
                 Ok(Outcome::Done)
             }
-            Op::Lock { .. }
-            | Op::CancelLock { .. }
-            | Op::Unlock { .. }
-            | Op::TestLock { .. }
-            | Op::Status
-            | Op::Unknown => refuse(Errno::OPNOTSUPP),
+            Op::Lock { node, lock, ticket, reclaim } => self.lock(node, lock, ticket, reclaim),
+            Op::CancelLock { ticket } => self.cancel_lock(ticket),
+            Op::Unlock { node, owner, family, range } => self.unlock(node, owner, family, range),
+            Op::TestLock { node, lock } => self.test_lock(node, lock),
+            Op::Status => {
+                self.block()?;
+                let status = self.volume.status(self.link);
+                self.reserve(status.len()).map(|()| Outcome::Bytes(status))
+            }
+            Op::Unknown => refuse(Errno::OPNOTSUPP),
         }
     }
 
@@ -217,6 +232,7 @@ impl<'a> Step<'a> {
         if !self.actor.is_server() && !self.actor.is_root() {
             self.require(&dir, &self.export.stat(&dir)?, Rights::EXECUTE)?;
         }
+        self.watch(&dir, None);
         let descriptor = self.export.descriptor(&dir, Rights::NONE)?;
         Ok((dir, descriptor))
     }

@@ -52,6 +52,7 @@ impl Step<'_> {
 
     pub(super) fn hold_volume(&self, stamp: u64) -> Result<Outcome> {
         self.block()?;
+        self.watch(&self.export.root, None);
         let mut core = self.volume.lock();
         if !self.may_grant(&core, &self.export.root) || !core.table.hold_volume(self.claim, stamp) {
             return refuse(Errno::STALE);
@@ -95,6 +96,7 @@ impl Step<'_> {
             Err(Errno::STALE) => return Ok(None),
             stat => stat?,
         };
+        self.watch(node, Some(&stat));
         // The client's word that it had the file open is no proof. An owner could open it anyway.
         let mut allowed = self.session_rights(node, &stat) | Rights::EXECUTE;
         if self.actor.owns(&stat.attr) {

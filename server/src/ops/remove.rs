@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dafs_coherence::{Holder, Need};
-use dafs_proto::{Attr, Failure, Mode, NodeId, Outcome, Rights, Time, Update};
+use dafs_proto::{Attr, Failure, Mode, NodeId, Outcome, Range, Rights, Time, Update};
 use rustix::fs::{self, AtFlags, RenameFlags};
 use rustix::io::Errno;
 use smallvec::{SmallVec, smallvec};
@@ -107,6 +107,10 @@ impl Step<'_> {
             if let Some((other, _)) = other.as_ref().filter(|_| exchange) {
                 move_name(other, (&to_dir, to), (&from_dir, from));
             }
+        }
+        self.watch(&moved, Some(&stat));
+        if !moved.watched.is_covered() {
+            self.volume.lock().recall(&[Need::data(moved.id, Range::ALL, Mode::Exclusive)]);
         }
         let from_state = self.state(&from_dir, None, Offer::NOTHING)?;
         let to_state = self.state(&to_dir, None, Offer::NOTHING)?;

@@ -122,7 +122,7 @@ impl Step<'_> {
             let fd = self.export.descriptor(&node, Rights::WRITE)?;
             // Only the owner may set it. For others, the time of the write-back stands.
             let times = timestamps(None, Some(NewTime::At(mtime)));
-            let _ = self.change(&[], || fs::futimens(&*fd, &times));
+            let _ = self.change_attrs(&node, || fs::futimens(&*fd, &times));
         }
         if self.export.storage != Storage::Memory {
             self.sync(&node)?;

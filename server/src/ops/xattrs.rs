@@ -61,7 +61,7 @@ impl Step<'_> {
         }
         self.claim(&[Need::attrs(node.id, Mode::Exclusive)])?;
         let fd = self.export.descriptor(&node, Rights::NONE)?;
-        self.change(&[], || match value {
+        self.change_attrs(&node, || match value {
             Some(value) => {
                 fs::setxattr(path_of(&fd), name, value, XattrFlags::from_bits_retain(flags))
             }

@@ -4,6 +4,7 @@
 
 mod record;
 mod share;
+mod undo;
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};

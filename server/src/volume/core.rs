@@ -12,10 +12,13 @@ use smallvec::SmallVec;
 
 use super::Locked;
 use super::grace::Grace;
+use super::jobs::Job;
 use super::questions::Questions;
 use super::session::{Record, Session};
 use crate::export::Node;
 use crate::link::Link;
+use crate::locks::Locks;
+use crate::tally::Tally;
 use crate::task::Task;
 
 /// The holder of the claims that the server makes for itself.
@@ -37,6 +40,8 @@ pub(crate) struct Core {
     pub questions: Questions,
     /// The addresses of the servers that would take the volume over.
     pub(super) standbys: Vec<String>,
+    pub locks: Locks,
+    pub tally: Tally,
     /// The sessions that have not ended, by their clients' numbers.
     pub(super) clients: FxHashMap<u64, Holder>,
     pub(super) last_holder: Holder,
@@ -45,6 +50,8 @@ pub(crate) struct Core {
     woken: BTreeSet<Claim>,
     /// The server's own claims, which are there only to recall.
     pub(super) recalling: BTreeSet<Claim>,
+    /// The server's own work that waits for its claim.
+    pub(super) jobs: BTreeMap<Claim, Job>,
     /// The first version of the latest reference.
     version: u64,
     pub(super) released: SmallVec<[Arc<Node>; 2]>,
@@ -58,6 +65,9 @@ impl Core {
             sessions: BTreeMap::new(),
             questions: Questions::default(),
             standbys: Vec::new(),
+            locks: Locks::default(),
+            tally: Tally::default(),
+            jobs: BTreeMap::new(),
             clients: FxHashMap::default(),
             last_holder: SERVER,
             parked: BTreeMap::new(),
@@ -70,6 +80,10 @@ impl Core {
 
     pub fn link(&self, holder: Holder) -> Option<&Arc<Link>> {
         self.sessions.get(&holder)?.link.as_ref()
+    }
+
+    pub fn holder_of(&self, client: u64) -> Option<Holder> {
+        self.clients.get(&client).copied()
     }
 
     /// Whether the session's lease is running.
@@ -137,6 +151,7 @@ impl Core {
     pub fn release(&mut self, holder: Holder, claim: Claim) {
         self.table.release(claim, clock::now());
         self.woken.remove(&claim);
+        self.locks.storing.remove(&claim);
         self.questions.withdraw(claim);
         if let Some(session) = self.sessions.get_mut(&holder) {
             session.running -= 1;
@@ -179,9 +194,11 @@ impl Locked<'_> {
         }
     }
 
-    pub(super) fn wake(&mut self, claim: Claim) {
+    pub fn wake(&mut self, claim: Claim) {
         if self.recalling.remove(&claim) {
             self.table.release(claim, clock::now());
+        } else if let Some(job) = self.jobs.remove(&claim) {
+            self.start_job(claim, job);
         } else if let Some(task) = self.parked.remove(&claim) {
             task.resume(self.volume);
         } else {
@@ -191,7 +208,9 @@ impl Locked<'_> {
 
     /// Acts on what the table has decided.
     pub(super) fn settle(&mut self) {
-        while let Some(event) = self.table.next_event() {
+        loop {
+            self.answer_lock_waiters();
+            let Some(event) = self.table.next_event() else { return };
             match event {
                 Event::Recall(holder, recall) => {
                     if let Some(link) = self.link(holder) {

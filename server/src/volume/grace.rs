@@ -37,7 +37,7 @@ pub(super) fn first_phase(volume: &str, Earlier { lease, clients }: Earlier) -> 
 
 impl Core {
     /// Whether the client is awaited, and if so, whether it may reclaim.
-    pub(super) fn awaits(&self, client: u64) -> Option<bool> {
+    pub fn awaits(&self, client: u64) -> Option<bool> {
         match &self.phase {
             Phase::Grace(grace) => grace.awaited.get(&client).copied(),
             _ => None,
@@ -98,6 +98,7 @@ impl Locked<'_> {
             awaited.len()
         );
         self.set_phase(Phase::Serving);
+        self.fail_absent_lock_holders();
         waiters.into_iter().for_each(|claim| self.wake(claim));
     }
 

@@ -4,6 +4,7 @@
 
 mod core;
 mod grace;
+mod jobs;
 mod questions;
 mod session;
 mod stop;
@@ -23,6 +24,7 @@ pub(crate) use self::core::{Core, Phase};
 use crate::export::Export;
 use crate::host::Host;
 use crate::state::{Earlier, Store};
+use crate::watch::Watch;
 
 pub(crate) struct Volume {
     pub name: String,
@@ -30,6 +32,9 @@ pub(crate) struct Volume {
     pub store: Store,
     pub host: Arc<Host>,
     pub lease: Duration,
+    pub watch: Watch,
+    /// Held, ahead of the core, while the strong locks are stored and then changed.
+    pub storing: Mutex<()>,
     core: Mutex<Core>,
     /// Whether the phase is `Serving`, without the lock.
     serving: AtomicBool,
@@ -53,6 +58,7 @@ impl Volume {
         host: &Arc<Host>,
     ) -> io::Result<Arc<Self>> {
         let phase = grace::first_phase(name, earlier);
+        let locks = crate::locks::load(&store)?;
         let volume = Arc::new(Self {
             name: name.to_owned(),
             serving: AtomicBool::new(matches!(phase, Phase::Serving)),
@@ -61,9 +67,13 @@ impl Volume {
             store,
             host: host.clone(),
             lease: host.lease,
+            watch: Watch::new(),
+            storing: Mutex::new(()),
             alarm: Condvar::new(),
             timer: Mutex::new(None),
         });
+        volume.lock().locks = locks;
+        volume.lock().fail_absent_lock_holders();
         let timed = volume.clone();
         *volume.timer.lock() = Some(thread::spawn("dafs-leases", move || timed.keep_time())?);
         Ok(volume)

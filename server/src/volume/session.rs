@@ -155,9 +155,14 @@ impl Volume {
 
     /// Frees all that the session holds. The connection stays open for the reply.
     pub fn end_session(self: &Arc<Self>, link: &Link) {
+        let Some(client) = self.lock().hear(link).map(|session| session.client) else { return };
+        self.free_locks(client);
         let mut core = self.lock();
-        let Some(session) = core.hear(link) else { return };
-        let client = session.client;
+        if link.is_fenced() {
+            return;
+        }
+        // Its other requests may have taken locks meanwhile.
+        core.fail_locks(client);
         core.detach(link.holder);
         core.free(link.holder);
         core.end(link.holder);
@@ -295,6 +300,8 @@ impl Locked<'_> {
         if let Some(link) = self.detach(holder) {
             link.connection.close();
         }
+        self.tally.expired += 1;
+        self.fail_locks(client);
         self.free(holder);
         self.stop_awaiting(client);
     }

@@ -13,12 +13,16 @@ use super::{Locked, Phase, Volume};
 
 /// How long the references and the reply cache of an expired session are kept.
 const RETENTION: Duration = Duration::from_secs(600);
+/// How often outside changes are looked for. Waiting for them instead would wake this thread for
+/// each of the server's own writes.
+const WATCH: Duration = Duration::from_millis(25);
 const NEVER: Duration = Duration::from_secs(24 * 3600);
 
 impl Volume {
     pub(super) fn keep_time(self: &Arc<Self>) {
         loop {
             self.lock().tick(clock::now());
+            self.catch_up();
             let core = self.core.lock();
             if matches!(core.phase, Phase::Closed) {
                 return;
@@ -36,7 +40,9 @@ impl Volume {
             let next = leases.chain(grace).chain(question).chain(core.table.next_timeout()).min();
             let time = next.map_or(NEVER, |next| next.saturating_sub(clock::now()));
             // With many sessions, one pass serves all the deadlines that lie close together.
-            drop(self.alarm.wait_for(core, time.max(self.lease / 64)));
+            let time = time.max(self.lease / 64);
+            let watches = !core.sessions.is_empty() && self.watch.is_real();
+            drop(self.alarm.wait_for(core, if watches { time.min(WATCH) } else { time }));
         }
     }
 }

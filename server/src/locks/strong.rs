@@ -1,0 +1,191 @@
+//! The locks that outlive a failure: storing them, and rolling their ranges back.
+//!
+//! A change is stored before the table shows it. Otherwise a crash could bring back a lock whose
+//! range another client has written since, and roll that back.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use dafs_coherence::Need;
+use dafs_proto::{Failure, Lock, LockRecovery, Mode, NodeId, Range, Rights};
+
+use super::{Asker, LockTable, Locks};
+use crate::export::Node;
+use crate::state::Store;
+use crate::volume::{Locked, Volume};
+use crate::watch::Own;
+
+const FILE: &str = "locks";
+
+/// A change to a client's strong locks.
+#[derive(Clone, Copy)]
+pub(crate) enum Change {
+    /// With the number of its reservation.
+    Lock(Lock, u64),
+    Unlock(Lock),
+}
+
+/// The strong locks that the last server left.
+pub(crate) fn load(store: &Store) -> io::Result<Locks> {
+    let table = LockTable::restore(store.read(FILE)?.unwrap_or_default());
+    Ok(Locks { table, ..Locks::default() })
+}
+
+impl Locked<'_> {
+    /// First brings everyone's delayed writes home: those from before a lock belong in its undo
+    /// data, and those from before an unlock must be safe.
+    pub fn store_lock_change(&mut self, client: u64, id: NodeId, change: Change, asker: Asker) {
+        let node = self.holder_of(client).and_then(|holder| self.node(holder, id));
+        self.run_claimed(&[Need::data(id, Range::ALL, Mode::Shared)], move |volume| {
+            let prepared = match node {
+                Some(node) => volume.prepare(&node, change),
+                None => Err(io::Error::from_raw_os_error(libc::ESTALE)),
+            };
+            let _in_turn = volume.storing.lock();
+            let apply = |table: &mut LockTable| match change {
+                Change::Lock(_, number) => table.confirm(id, number).then_some(Ok(())),
+                Change::Unlock(lock) => Some(table.unlock(client, id, &lock)),
+            };
+            let stored = prepared.and_then(|()| volume.store_locks(|draft| drop(apply(draft))));
+            let mut core = volume.lock();
+            let result = match (&stored, change) {
+                (Ok(()), _) => apply(&mut core.locks.table),
+                (Err(error), Change::Lock(_, number)) => {
+                    core.locks.table.abort(id, number).then(|| Err(failure(error)))
+                }
+                (Err(error), Change::Unlock(_)) => Some(Err(failure(error))),
+            };
+            let took_effect = result == Some(Ok(()));
+            match (result, asker) {
+                (None, Asker::Ticket(_)) => {}
+                (result, _) => {
+                    core.tell(client, asker, result.unwrap_or(Err(Failure::new(libc::ENOLCK))))
+                }
+            }
+            drop(core);
+            if stored.is_ok() && !took_effect {
+                volume.log(volume.store_locks(|_| {}));
+            }
+            volume.sweep_undo();
+        });
+    }
+
+    pub(super) fn store_failures(&mut self) {
+        self.run_claimed(&[], |volume| {
+            let _in_turn = volume.storing.lock();
+            volume.log(volume.store_locks(|_| {}));
+        });
+    }
+
+    pub(super) fn start_rollbacks(&mut self) {
+        let due: BTreeSet<_> = self.locks.table.rollbacks().map(|(node, ..)| node).collect();
+        for id in due {
+            self.run_claimed(&[Need::data(id, Range::ALL, Mode::Exclusive)], move |volume| {
+                let _in_turn = volume.storing.lock();
+                let export = &volume.export;
+                let node = export.known_by_id(id).or_else(|| {
+                    let _still = export.renames.lock();
+                    export.search(&[id]).remove(&id)
+                });
+                let due: Vec<_> =
+                    volume.lock().locks.table.rollbacks().filter(|it| it.0 == id).collect();
+                due.into_iter().for_each(|rollback| volume.roll_back(node.as_ref(), rollback));
+                volume.sweep_undo();
+            });
+        }
+    }
+}
+
+impl Volume {
+    /// Frees the locks of a client that leaves in good order.
+    pub fn free_locks(self: &Arc<Self>, client: u64) {
+        let mut core = self.lock();
+        if !core.locks.table.holds_strong(client) {
+            return core.locks.table.end(client, false);
+        }
+        drop(core);
+        let _in_turn = self.storing.lock();
+        let stored = self.log(self.store_locks(|draft| draft.end(client, false)));
+        match stored {
+            true => self.lock().locks.table.end(client, false),
+            false => self.lock().fail_locks(client),
+        }
+        self.sweep_undo();
+    }
+
+    fn prepare(&self, node: &Arc<Node>, change: Change) -> io::Result<()> {
+        let file = self.open_to_roll_back(node)?;
+        file.sync_data()?;
+        match change {
+            Change::Lock(lock, number) if lock.recovery == LockRecovery::AutoRecover => {
+                self.store.save_undo(number, &file, lock.range)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn roll_back(self: &Arc<Self>, node: Option<&Arc<Node>>, rollback: (NodeId, Range, u64)) {
+        let (_, range, number) = rollback;
+        let undone = node.map(|node| {
+            let undone = self.open_to_roll_back(node).and_then(|file| {
+                self.watch.own(&[node], Own::Contents, || self.store.undo(number, &file, range))
+            });
+            node.referrers.lock().note_change(None);
+            self.export.advance_epoch();
+            undone
+        });
+        let (volume, path) = (&self.name, node.map(|node| node.path()).unwrap_or_default());
+        let path = path.escape_ascii();
+        let done = match undone {
+            Some(Ok(())) => {
+                tracing::warn!(?volume, "rolled \"{path}\" back: the holder of its lock failed");
+                true
+            }
+            Some(Err(error)) if error.raw_os_error() != Some(libc::ESTALE) => {
+                tracing::error!(
+                    ?volume,
+                    "cannot roll \"{path}\" back, so its lock is broken: {error}"
+                );
+                false
+            }
+            // The file is gone.
+            _ => true,
+        };
+        let stored = self.log(self.store_locks(|draft| draft.rolled_back(rollback, done)));
+        self.lock().locks.table.rolled_back(rollback, done && stored);
+    }
+
+    fn open_to_roll_back(&self, node: &Arc<Node>) -> io::Result<File> {
+        let descriptor = self.export.descriptor(node, Rights::READ | Rights::WRITE)?;
+        Ok(descriptor.as_fd().try_clone_to_owned()?.into())
+    }
+
+    /// Stores the strong locks as they will be after `change`. The caller holds `storing`.
+    fn store_locks(self: &Arc<Self>, change: impl FnOnce(&mut LockTable)) -> io::Result<()> {
+        let mut draft = self.lock().locks.table.draft();
+        change(&mut draft);
+        self.store.write(FILE, &draft.stored())
+    }
+
+    fn sweep_undo(self: &Arc<Self>) {
+        let needed = |number| self.lock().locks.table.pieces().any(|(_, it)| it.undo == number);
+        self.log(self.store.sweep_undo(needed));
+    }
+
+    /// Tells whether it went well.
+    fn log(&self, result: io::Result<()>) -> bool {
+        result.inspect_err(|error| tracing::error!(volume = ?self.name, "{error}")).is_ok()
+    }
+}
+
+fn failure(error: &io::Error) -> Failure {
+    let code = error.raw_os_error().unwrap_or(match error.kind() {
+        io::ErrorKind::FileTooLarge => libc::EFBIG,
+        io::ErrorKind::StorageFull => libc::ENOSPC,
+        _ => libc::EIO,
+    });
+    Failure::because(code, error.to_string())
+}

@@ -1,0 +1,116 @@
+//! Notices changes that are made directly in the export, and recalls what they make stale.
+//!
+//! A directory's watch covers its names and the files in it. A file with several links, or with no
+//! watched directory, gets its own. What has no watch is not delegated.
+//!
+//! inotify does not say who made a change, so `queue` tells the server's own apart.
+//!
+//! Lock order: `acting`, then `queue`. Nothing is locked under `queue` but a node's own fields.
+
+mod outside;
+mod queue;
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use dafs_os::sync::Mutex;
+use dafs_proto::Rights;
+use rustix::io::Errno;
+
+use crate::export::{Descriptor, Export, Node};
+pub(crate) use queue::Own;
+use queue::Queue;
+
+/// One volume's watches.
+pub(crate) struct Watch {
+    queue: Mutex<Queue>,
+    /// Held while changes are acted on. It tells from when that may be done again.
+    acting: Mutex<Duration>,
+    warned: AtomicBool,
+}
+
+/// What a node knows of its watch.
+#[derive(Default)]
+pub(crate) struct Watched {
+    own: AtomicBool,
+    /// Whether it or its directory had a watch when it was last asked for.
+    covered: AtomicBool,
+    /// The descriptor that the server writes through, and the reading of the queue before it did.
+    writer: Mutex<(Weak<Descriptor>, u64)>,
+}
+
+impl Watched {
+    pub fn is_covered(&self) -> bool {
+        self.covered.load(SeqCst)
+    }
+}
+
+impl Watch {
+    pub fn new() -> Self {
+        Self { queue: Mutex::new(Queue::new()), acting: Mutex::default(), warned: false.into() }
+    }
+
+    /// Under the simulator, nothing but the server changes the export.
+    pub fn is_real(&self) -> bool {
+        dafs_os::simulation::simulator().is_none()
+    }
+
+    /// Sees to it that every later change of `node` is noticed, if that can be done. Call it before
+    /// looking at what will be delegated. `links` is the node's count of them, if it is known.
+    pub fn cover(&self, export: &Export, node: &Arc<Node>, links: Option<u32>) {
+        let watched = &node.watched;
+        let by_directory = || {
+            let dir = node.names().pop().map(|(dir, _)| dir);
+            dir.is_some_and(|dir| self.watch(export, &dir))
+        };
+        let covered = watched.own.load(SeqCst)
+            || !self.is_real()
+            || !node.is_dir() && links.is_none_or(|links| links <= 1) && by_directory()
+            || self.watch(export, node);
+        watched.covered.store(covered, SeqCst);
+    }
+
+    /// Runs a change of the server's own, so that it is not taken for an outside one.
+    pub fn own<T, E>(
+        &self,
+        nodes: &[&Arc<Node>],
+        kind: Own,
+        change: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        if nodes.is_empty() {
+            return change();
+        }
+        let ticket = self.queue.lock().begin(nodes, kind);
+        let result = change();
+        self.queue.lock().end(ticket, result.is_ok());
+        result
+    }
+
+    /// How many watches there are, and how many outside changes and overflows there were.
+    pub fn counts(&self) -> (usize, u64, u64) {
+        self.queue.lock().counts()
+    }
+
+    fn watch(&self, export: &Export, node: &Arc<Node>) -> bool {
+        if node.watched.own.load(SeqCst) {
+            return true;
+        }
+        let added = export.descriptor(node, Rights::NONE).and_then(|descriptor| {
+            let path = format!("/proc/self/fd/{}", descriptor.as_fd().as_raw_fd());
+            self.queue.lock().add(&path, node)
+        });
+        match added {
+            // What was seen before the watch began must be looked at again.
+            Ok(()) => export.advance_epoch(),
+            Err(Errno::STALE | Errno::ACCESS | Errno::NOENT | Errno::LOOP) => {}
+            Err(_) if self.warned.swap(true, SeqCst) => {}
+            Err(error) => tracing::warn!(
+                "cannot watch all of the export ({error}), so clients will not cache all of it; raise \
+                 fs.inotify.max_user_watches and fs.inotify.max_user_instances with sysctl"
+            ),
+        }
+        added.is_ok()
+    }
+}

@@ -1,0 +1,277 @@
+//! Reads inotify's queue, and sorts its events into the server's own and the others.
+//!
+//! The queue is read right before and right after each change of the server's own, so only what
+//! arrives in between, on the very node, can be its own.
+//!
+//! - Events on names are counted: one too many, and all are taken for outside ones.
+//! - Events on a file's data cannot be counted, because the kernel merges them. An outside write
+//!   at the same moment as the server's is noticed when its program writes again or closes the file.
+
+use std::collections::BTreeMap;
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
+
+use rustc_hash::FxHashMap;
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+use rustix::io::Errno;
+use smallvec::SmallVec;
+
+use crate::export::Node;
+
+/// Changed names that wait to be acted on. With more, everything is recalled.
+const MAX_PENDING: usize = 64 << 10;
+/// Watches are kept for nodes that nobody refers to until there are at least this many.
+const SPARE_WATCHES: usize = 1024;
+
+pub(super) const NAMES: ReadFlags = ReadFlags::CREATE
+    .union(ReadFlags::DELETE)
+    .union(ReadFlags::MOVED_FROM)
+    .union(ReadFlags::MOVED_TO);
+const CONTENTS: ReadFlags =
+    ReadFlags::MODIFY.union(ReadFlags::ATTRIB).union(ReadFlags::CLOSE_WRITE);
+
+/// What a change of the server's own does to its nodes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Own {
+    /// Writes to a file; adds, removes or replaces one name each time that a directory is listed.
+    Contents,
+    Attrs,
+}
+
+/// A watch, and a name in it or none for the watched node itself.
+pub(super) type Spot = (i32, Box<[u8]>);
+
+/// What has happened outside.
+#[derive(Default)]
+pub(super) struct Changes {
+    pub spots: BTreeMap<Spot, Change>,
+    /// Events were lost, so anything may have changed.
+    pub overflow: bool,
+    /// Something that nobody refers to has changed, or is no longer watched.
+    pub elsewhere: bool,
+}
+
+pub(super) struct Change {
+    pub watched: Arc<Node>,
+    pub events: ReadFlags,
+    /// The reading of the queue that had the latest close.
+    pub closed: u64,
+}
+
+pub(super) struct Queue {
+    inotify: Result<Arc<OwnedFd>, Errno>,
+    watches: FxHashMap<i32, Weak<Node>>,
+    sweep_at: usize,
+    /// The server's changes that are under way: at most one for each thread.
+    active: Vec<Activity>,
+    pending: Changes,
+    /// The spots that are being acted on.
+    in_hand: Vec<Spot>,
+    /// The cookie of a rename of the server's own, of a file that had changed outside.
+    follow: Option<u32>,
+    readings: u64,
+    noticed: u64,
+    overflows: u64,
+}
+
+struct Activity {
+    ticket: u64,
+    node: Arc<Node>,
+    kind: Own,
+    /// The event on a name that was put down to it.
+    named: Option<(Spot, ReadFlags)>,
+}
+
+impl Queue {
+    pub fn new() -> Self {
+        Self {
+            inotify: match dafs_os::simulation::simulator() {
+                Some(_) => Err(Errno::NOSYS),
+                None => inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).map(Arc::new),
+            },
+            watches: FxHashMap::default(),
+            sweep_at: SPARE_WATCHES,
+            active: Vec::new(),
+            pending: Changes::default(),
+            in_hand: Vec::new(),
+            follow: None,
+            readings: 0,
+            noticed: 0,
+            overflows: 0,
+        }
+    }
+
+    pub fn counts(&self) -> (usize, u64, u64) {
+        (self.watches.len(), self.noticed, self.overflows)
+    }
+
+    pub fn add(&mut self, path: &str, node: &Arc<Node>) -> Result<(), Errno> {
+        let inotify = self.inotify.clone()?;
+        if self.watches.len() >= self.sweep_at {
+            self.sweep(&inotify);
+        }
+        // The node may be new for an inode that has a watch. What that saw concerns nobody.
+        self.read();
+        let flags =
+            WatchFlags::from_bits_retain((NAMES | CONTENTS).bits()) | WatchFlags::EXCL_UNLINK;
+        let watch = inotify::add_watch(&inotify, path, flags).inspect_err(|&error| {
+            if error == Errno::NOSPC {
+                self.sweep_at = self.sweep_at.saturating_sub(1 + self.sweep_at / 64);
+            }
+        })?;
+        self.watches.insert(watch, Arc::downgrade(node));
+        node.watched.own.store(true, SeqCst);
+        Ok(())
+    }
+
+    pub fn begin(&mut self, nodes: &[&Arc<Node>], kind: Own) -> u64 {
+        self.read();
+        let ticket = self.readings;
+        for &node in nodes {
+            if let Some(descriptor) =
+                node.descriptor().filter(|_| kind == Own::Contents && node.is_file())
+            {
+                let mut writer = node.watched.writer.lock();
+                if writer.0.as_ptr() != Arc::as_ptr(&descriptor) {
+                    *writer = (Arc::downgrade(&descriptor), ticket);
+                }
+            }
+            self.active.push(Activity { ticket, node: node.clone(), kind, named: None });
+        }
+        ticket
+    }
+
+    pub fn end(&mut self, ticket: u64, succeeded: bool) {
+        self.read();
+        let ended: SmallVec<[_; 2]> =
+            self.active.extract_if(.., |it| it.ticket == ticket).collect();
+        for Activity { node, named, .. } in ended {
+            if let Some((spot, events)) = named.filter(|_| !succeeded) {
+                self.note(spot, node, events);
+            }
+        }
+    }
+
+    /// What has happened since the last call. Call `done` after acting on it.
+    pub fn take(&mut self) -> Option<Changes> {
+        self.read();
+        let Changes { spots, overflow, elsewhere } = &self.pending;
+        if spots.is_empty() && !overflow && !elsewhere {
+            return None;
+        }
+        self.in_hand = spots.keys().cloned().collect();
+        Some(std::mem::take(&mut self.pending))
+    }
+
+    pub fn done(&mut self, noticed: usize) {
+        self.read();
+        self.in_hand.clear();
+        self.noticed += noticed as u64;
+    }
+
+    fn read(&mut self) {
+        self.readings += 1;
+        let Ok(inotify) = self.inotify.clone() else { return };
+        const ROOM: usize = 4096;
+        const LARGEST: usize = 16 + 256;
+        let mut buffer = [MaybeUninit::uninit(); ROOM];
+        let mut reader = inotify::Reader::new(&inotify, &mut buffer);
+        let (mut used, mut count) = (0, 0);
+        while let Ok(event) = reader.next() {
+            let name = event.file_name().map_or(&[][..], |name| name.to_bytes());
+            used += 32 + name.len();
+            count += 1;
+            self.sort(event.wd(), name, event.events() - ReadFlags::ISDIR, event.cookie());
+            // A reading that left room has emptied the queue. An endless flood is left for later,
+            // and what the server does meanwhile is at worst taken for an outside change.
+            if reader.is_buffer_empty()
+                && (std::mem::take(&mut used) < ROOM - 2 * LARGEST || count > MAX_PENDING)
+            {
+                return;
+            }
+        }
+    }
+
+    fn sort(&mut self, watch: i32, name: &[u8], events: ReadFlags, cookie: u32) {
+        if events.contains(ReadFlags::QUEUE_OVERFLOW) {
+            return self.overflow();
+        }
+        let Some(watched) = self.watches.get(&watch).map(Weak::upgrade) else { return };
+        if events.contains(ReadFlags::IGNORED) {
+            self.watches.remove(&watch);
+            watched.inspect(|node| node.watched.own.store(false, SeqCst));
+            return;
+        }
+        let Some(watched) = watched else {
+            self.pending.elsewhere = true;
+            return;
+        };
+        if events.intersects(NAMES) {
+            return self.sort_named((watch, name.into()), watched, events, cookie);
+        }
+        let is_own = |it: &Activity| {
+            (it.kind == Own::Attrs || it.node.is_file() && events == ReadFlags::MODIFY)
+                && events != ReadFlags::CLOSE_WRITE
+                && if name.is_empty() {
+                    Arc::ptr_eq(&it.node, &watched)
+                } else {
+                    it.node.has_name(&watched, name)
+                }
+        };
+        if !self.active.iter().any(is_own) {
+            self.note((watch, name.into()), watched, events);
+        }
+    }
+
+    fn sort_named(&mut self, spot: Spot, dir: Arc<Node>, events: ReadFlags, cookie: u32) {
+        // A change that is known only by the file's name must follow the file to its new name.
+        let changed = |it: &Change| it.events != ReadFlags::CLOSE_WRITE;
+        if events == ReadFlags::MOVED_FROM
+            && (self.pending.spots.get(&spot).is_some_and(changed)
+                || self.in_hand.binary_search(&spot).is_ok())
+        {
+            self.follow = Some(cookie);
+        } else if events == ReadFlags::MOVED_TO && self.follow.take_if(|it| *it == cookie).is_some()
+        {
+            self.note(spot.clone(), dir.clone(), ReadFlags::MODIFY);
+        }
+        let here = |it: &&mut Activity| it.kind == Own::Contents && Arc::ptr_eq(&it.node, &dir);
+        if let Some(free) = self.active.iter_mut().filter(here).find(|it| it.named.is_none()) {
+            free.named = Some((spot, events));
+            return;
+        }
+        let doubted: Vec<_> =
+            self.active.iter_mut().filter(here).filter_map(|it| it.named.clone()).collect();
+        for (spot, events) in doubted.into_iter().chain([(spot, events)]) {
+            self.note(spot, dir.clone(), events);
+        }
+    }
+
+    fn note(&mut self, spot: Spot, watched: Arc<Node>, events: ReadFlags) {
+        if self.pending.spots.len() >= MAX_PENDING {
+            return self.overflow();
+        }
+        let fresh = Change { watched, events, closed: 0 };
+        let change = self.pending.spots.entry(spot).or_insert(fresh);
+        change.events |= events;
+        if events.contains(ReadFlags::CLOSE_WRITE) {
+            change.closed = self.readings;
+        }
+    }
+
+    fn overflow(&mut self) {
+        self.overflows += u64::from(!self.pending.overflow);
+        self.pending.overflow = true;
+    }
+
+    fn sweep(&mut self, inotify: &OwnedFd) {
+        for (watch, _) in self.watches.extract_if(|_, node| node.strong_count() == 0) {
+            // It fails if the directory is gone, and the watch with it.
+            let _ = inotify::remove_watch(inotify, watch);
+            self.pending.elsewhere = true;
+        }
+        self.sweep_at = SPARE_WATCHES + 2 * self.watches.len();
+    }
+}
