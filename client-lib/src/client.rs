@@ -93,6 +93,14 @@ impl Client {
         self.stack()?.layer.disconnect()
     }
 
+    /// Leaves it to the caller to disconnect before the process exits.
+    #[doc(hidden)]
+    pub fn disconnect_by_hand(&self) {
+        if let Ok(stack) = self.stack() {
+            process::forget_at_exit(&stack.session.0);
+        }
+    }
+
     /// Puts every delayed write on the server's stable storage.
     pub fn flush(&self) -> Result<()> {
         self.stack()?.layer.flush()

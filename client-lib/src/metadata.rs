@@ -9,6 +9,7 @@ use dafs_proto::{Attr, Changes, NewTime, Time};
 pub struct Metadata {
     pub(crate) attr: Attr,
     pub(crate) inode: u64,
+    pub(crate) generation: u64,
     pub(crate) device: u64,
     pub(crate) block_size: u32,
 }
@@ -60,6 +61,11 @@ impl Metadata {
         self.inode
     }
 
+    /// Tells apart the files that have had this inode number; 0 after [`from_stat`](Self::from_stat).
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
     /// When the data last changed.
     pub fn modified(&self) -> SystemTime {
         let Time { seconds, nanos } = self.attr.mtime;
@@ -106,7 +112,8 @@ impl Metadata {
             mtime: time(stat.st_mtime, stat.st_mtime_nsec),
             ctime: time(stat.st_ctime, stat.st_ctime_nsec),
         };
-        Self { attr, inode: stat.st_ino, device: stat.st_dev, block_size: stat.st_blksize as u32 }
+        let (inode, device, block_size) = (stat.st_ino, stat.st_dev, stat.st_blksize as u32);
+        Self { attr, inode, generation: 0, device, block_size }
     }
 }
 

@@ -79,6 +79,11 @@ pub(crate) fn flush_at_exit(stack: &Arc<dyn Layer>) {
     shared.stacks.push(Arc::downgrade(stack));
 }
 
+/// Undoes [`flush_at_exit`].
+pub(crate) fn forget_at_exit(stack: &Arc<dyn Layer>) {
+    shared().stacks.retain(|other| !Weak::ptr_eq(other, &Arc::downgrade(stack)));
+}
+
 extern "C" fn before_fork() {
     let _ = FORKING.try_with(|held| held.set(Some(shared())));
 }

@@ -16,7 +16,13 @@ use crate::{Error, Metadata, Result};
 impl Volume {
     pub(super) fn describe(&self, inode: &Inode, state: &State) -> Metadata {
         let (attr, block_size) = (state.attributes(), self.block_size() as u32);
-        Metadata { attr, inode: inode.id.inode, device: self.device, block_size }
+        Metadata {
+            attr,
+            inode: inode.id.inode,
+            generation: inode.id.generation,
+            device: self.device,
+            block_size,
+        }
     }
 
     pub(super) fn cached_metadata(&self, inode: &Inode) -> Result<Option<Metadata>> {

@@ -6,6 +6,7 @@ mod handover;
 mod keygen;
 mod manual;
 mod mount;
+mod run;
 mod serve;
 mod status;
 
@@ -35,6 +36,8 @@ enum Command {
     Handover(handover::Args),
     /// Show a volume's clients, delegations, locks and recalls
     Status(status::Args),
+    /// Run a program with a volume at a path, with no mount and no root
+    Run(run::Args),
     /// Print a new key, fit for key= and layer-key=
     Keygen,
     /// Print a completion script for a shell
@@ -60,6 +63,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Mount(args) => mount::run(args),
         Command::Handover(args) => handover::run(args),
         Command::Status(args) => status::run(&args),
+        Command::Run(args) => run::run(args),
         Command::Keygen => keygen::run(),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { directory } => manual::pages(Cli::command(), &directory),

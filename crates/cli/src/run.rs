@@ -1,0 +1,120 @@
+//! `dafs run`: starts a program with the preload shim.
+
+mod shim;
+
+use std::env;
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::{self, Component, Path, PathBuf};
+use std::process::{self, Command};
+
+use anyhow::{Context, Result, bail, ensure};
+use dafs_client::Client;
+use dafs_transport::{Address, Endpoint, Key};
+
+/// A program that knows nothing of dafs may be killed at any time after it has closed a file.
+const DEFAULTS: &str = "close=flush";
+/// The options whose value is a path.
+const PATHS: [&str; 3] = ["key", "layer-key", "disk-cache"];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The volume, or a directory on it, such as tcp://host/data
+    url: OsString,
+    /// Where the program finds it; this path need not exist
+    #[arg(long, value_name = "PREFIX")]
+    at: PathBuf,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+pub fn run(Args { url, at, command }: Args) -> Result<()> {
+    if let Some(outer) = env::var_os("DAFS_RUN_AT").filter(|prefix| !prefix.is_empty()) {
+        bail!(
+            "this is already under `dafs run --at {outer:?}`, which serves one volume: \
+             set DAFS_RUN_AT= to leave it, or use dafs mount"
+        );
+    }
+    let (prefix, shim) = (prefix(&at)?, shim::find()?);
+    let address = Address::from_bytes(url.as_bytes())?;
+    let url = lasting_url(&address)?;
+    let directory = checked_directory(&url, &address.path)?;
+
+    let mut preload = env::var_os("LD_PRELOAD").unwrap_or_default();
+    // Last, because sanitizers insist on being first.
+    preload.extend([OsStr::new(if preload.is_empty() { "" } else { ":" }), shim.as_os_str()]);
+    let (name, arguments) = (&command[0], &command[1..]);
+    let mut program = Command::new(name);
+    if path::absolute(name).is_ok_and(|it| it.starts_with(&prefix))
+        && name.as_bytes().contains(&b'/')
+    {
+        // Only a process that has the shim can start a program that lies on the volume.
+        program = Command::new("/bin/sh");
+        program.args(["-c", r#"exec "$@""#, "dafs"]).arg(name);
+    }
+    program.args(arguments).env("LD_PRELOAD", preload).env("DAFS_RUN_URL", url);
+    let error = program.env("DAFS_RUN_AT", prefix).env("DAFS_RUN_DIR", directory).exec();
+    let _ = writeln!(io::stderr(), "dafs: cannot run {name:?}: {error}");
+    // As a shell and `env` do.
+    process::exit(if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 })
+}
+
+fn prefix(at: &Path) -> Result<PathBuf> {
+    let prefix: PathBuf = path::absolute(at).context("bad --at")?.components().collect();
+    let plain = prefix.components().all(|name| name != Component::ParentDir);
+    ensure!(plain, "--at {at:?} has `..` in it: give the path without");
+    let needed = ["/", "/proc", "/dev"].iter().any(|needed| prefix == Path::new(needed));
+    ensure!(!needed, "--at {at:?} would hide files that every program needs: try --at /dafs");
+    Ok(prefix)
+}
+
+/// The address in a form that means the same to every process, whatever its directory and home.
+fn lasting_url(address: &Address) -> Result<String> {
+    let from_environment = env::var("DAFS_OPTIONS").unwrap_or_default();
+    let given = [DEFAULTS, from_environment.trim().trim_start_matches('?'), &address.query];
+    let mut options = Vec::new();
+    let on_network = !matches!(address.endpoints[0], Endpoint::Shm(_));
+    if let Some(key) = Key::default_path().ok().filter(|key| on_network && key.exists()) {
+        options.extend(path_option("key", &key).ok());
+    }
+    for option in given.iter().flat_map(|query| query.split('&')).filter(|it| !it.is_empty()) {
+        options.push(
+            match option.split_once('=').map(|(name, value)| (name.trim(), value.trim())) {
+                Some((name, value)) if PATHS.contains(&name) && !value.is_empty() => {
+                    path_option(name, &path::absolute(value)?)?
+                }
+                _ => option.to_owned(),
+            },
+        );
+    }
+    let mut url = address.endpoints[0].to_string();
+    for other in address.endpoints[1..].iter().map(Endpoint::to_string) {
+        url += &format!(",{}", other.split_once("://").map_or(&*other, |(_, host)| host));
+    }
+    match &address.volume {
+        Some(volume) if on_network => url += &format!("/{volume}"),
+        Some(volume) => options.push(format!("volume={volume}")),
+        None => {}
+    }
+    Ok(format!("{url}?{}", options.join("&")))
+}
+
+fn path_option(name: &str, path: &Path) -> Result<String> {
+    let text = path.to_str().filter(|text| !text.contains(['&', '?']));
+    let text =
+        text.with_context(|| format!("{name}: move {path:?} to a UTF-8 path with no & or ?"))?;
+    Ok(format!("{name}={text}"))
+}
+
+/// Connects once, so that a wrong address or key is one clear line and not a program's "I/O error".
+fn checked_directory(url: &str, path: &[u8]) -> Result<PathBuf> {
+    let directory = Path::new("/").join(OsStr::from_bytes(path));
+    let client = Client::connect(url)?;
+    let is_directory = client.metadata(&directory)?.is_dir();
+    client.disconnect()?;
+    ensure!(is_directory, "{directory:?} on the volume is not a directory: name one that is");
+    Ok(directory)
+}
