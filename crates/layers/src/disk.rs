@@ -1,0 +1,19 @@
+//! The disk cache: a flat store of what the server has, and a log of what it lacks.
+//!
+//! The [`Store`] may lose anything at any time, and is never synced. The [`Log`] and its edit files
+//! lose nothing, and can be replayed without the store.
+
+mod catalog;
+mod directory;
+mod frames;
+mod log;
+mod offline;
+mod packs;
+mod store;
+
+pub use catalog::{Catalog, Conflict, Origin, Record};
+pub use directory::Directory;
+pub use log::{Base, Entry, Log, Place, Step};
+pub use offline::{Object, Offline};
+pub use packs::{BLOCK, BlockReader, Sum, block_sum, file_sum};
+pub use store::Store;

@@ -1,0 +1,4 @@
+//! The stored formats: what they promise, through crashes and damage.
+
+mod chunked;
+mod medium;
