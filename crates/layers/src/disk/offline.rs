@@ -73,7 +73,9 @@ impl Offline {
         while let Some((node, place)) = pending.pop() {
             let Some(record) = catalog.get(node) else {
                 // A name whose record is lost is not cached, which is not to say that it is gone.
-                if let Some(Place { dir, .. }) = place { self.objects.entry(dir).and_modify(|dir| dir.listed = false); }
+                if let Some(Place { dir, .. }) = place {
+                    self.objects.entry(dir).and_modify(|dir| dir.listed = false);
+                }
                 continue;
             };
             let is_new = !self.objects.contains_key(&node);
