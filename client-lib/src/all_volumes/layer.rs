@@ -75,7 +75,7 @@ impl Layer for AllVolumes {
         let (time, links) = (self.born.into(), 2 + self.list.lock().members.len() as u32);
         let (mode, none) = (libc::S_IFDIR | 0o555, Attr::default());
         let attr = Attr { mode, links, atime: time, mtime: time, ctime: time, ..none };
-        Ok(Metadata { attr, inode: ROOT, device: 0, block_size: 4096 })
+        Ok(Metadata { attr, inode: ROOT, generation: 0, device: 0, block_size: 4096 })
     }
 
     fn access(&self, caller: &Caller, node: &Node, mode: i32) -> Result<()> {
