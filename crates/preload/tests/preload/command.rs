@@ -61,7 +61,7 @@ fn bad_arguments_are_one_line_and_start_nothing() {
         (url(""), "/a/../b", ".."),
     ] {
         let finished = server.dafs(["run", &url, "--at", at, "--", "echo", "started"]);
-        assert_eq!(finished.stdout, "");
+        assert_eq!(finished.stdout, b"");
         assert!(one_line(finished.failure()).contains(says), "{url} at {at}");
     }
     let nested = format!("'{}' run \"$DAFS_SERVER\" --at /other -- true", dafs().display());

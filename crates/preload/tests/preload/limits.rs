@@ -24,7 +24,7 @@ fn a_child_never_takes_a_new_file_for_the_removed_one_that_it_inherits() {
     let script = r#"cd "$D"; echo old >file; exec 3<file
         exec sh -c 'rm file; echo new >file; cat <&3'"#;
     let finished = bash(&server, script);
-    assert_eq!(finished.stdout, "");
+    assert_eq!(finished.stdout, b"");
     assert!(finished.failure().contains("Stale file handle"));
 }
 
