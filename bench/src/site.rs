@@ -146,7 +146,10 @@ impl Site {
         let (directory, _) = path.rsplit_once('/').unwrap_or_default();
         let flags = if direct { libc::O_DIRECT } else { 0 };
         Ok(match (target.transport, &self.libnfs, &self.nfs_mount) {
-            ("shm", ..) => Some(Box::new(Calls::posix("local", self.local_root(), 0))),
+            ("shm", ..) => {
+                fs::create_dir_all(self.local_root().join(directory))?;
+                Some(Box::new(Calls::posix("local", self.local_root(), 0)))
+            }
             ("tcp", Some(export), _) => Some(Box::new(Libnfs::mount(export, directory)?)),
             ("rdma", _, Some(mount)) => Some(Box::new(Calls::posix("kernel NFS", mount, flags))),
             (transport, ..) => {

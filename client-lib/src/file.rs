@@ -142,6 +142,9 @@ impl File {
         let target = match to {
             SeekFrom::Start(offset) => Some(offset),
             SeekFrom::Current(delta) => position.checked_add_signed(delta),
+            SeekFrom::End(_) if self.node()?.format() == libc::S_IFDIR => {
+                return Err(Error::new(libc::EINVAL, "a directory has no end to seek from"));
+            }
             SeekFrom::End(delta) => self.metadata()?.len().checked_add_signed(delta),
         };
         *position = target.filter(|&offset| offset <= MAX_OFFSET).ok_or_else(|| {

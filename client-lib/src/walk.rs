@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use dafs_proto::limits::{MAX_NAME, MAX_PATH};
+use dafs_proto::limits::MAX_PATH;
 use smallvec::SmallVec;
 
 use crate::error::fail;
@@ -131,10 +131,6 @@ impl<'a> Walk<'a> {
             let len = rest[slashes..].iter().take_while(|&&byte| byte != b'/').count();
             let is_last = rest[slashes + len..].iter().all(|&byte| byte == b'/');
             self.at = self.at.end + slashes..self.at.end + slashes + len;
-            if len > MAX_NAME {
-                self.layer.access(self.caller, self.dir(), libc::X_OK)?;
-                return fail(libc::ENAMETOOLONG);
-            }
             if is_last {
                 return Ok(());
             }

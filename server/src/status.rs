@@ -22,6 +22,8 @@ impl Volume {
         let principal = &asker.principal;
         let sees_all = principal.acts_for_others
             || [0, self.host.identity.uid].contains(&principal.identity.uid);
+        let cluster = self.host.cluster.as_ref();
+        let cluster = cluster.map(|it| it.describe(|name| sees_all || name == self.name));
         let core = self.lock();
         let shows = |holder: Holder| {
             sees_all || core.sessions.get(&holder).is_some_and(|it| it.principal == *principal)
@@ -67,6 +69,7 @@ impl Volume {
                 Phase::Draining | Phase::Closed => "stopping",
             },
             "lease_seconds": self.lease.as_secs_f64(),
+            "cluster": cluster,
             "totals": totals,
             "clients": fit(CLIENTS_ROOM, sessions().map(|holder| core.describe_client(holder))),
             "delegations": fit(LIST_ROOM, delegations),

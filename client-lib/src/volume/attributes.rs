@@ -13,6 +13,11 @@ use crate::layer::Caller;
 use crate::provider::Request;
 use crate::{Error, Metadata, Result};
 
+enum Size {
+    Exactly(u64),
+    AtLeast(u64),
+}
+
 impl Volume {
     pub(super) fn describe(&self, inode: &Inode, state: &State) -> Metadata {
         let (attr, block_size) = (state.attributes(), self.block_size() as u32);
@@ -33,6 +38,7 @@ impl Volume {
     }
 
     pub(super) fn fetch_metadata(&self, inode: Arc<Inode>) -> Result<(Metadata, Rights)> {
+        let size = self.size_before_asking(&inode)?;
         let request = Request::new(vec![Op::GetAttr { node: inode.id }]);
         self.provider.call(request, move |volume, mut answer| {
             let told = volume.state_in(&mut answer)?;
@@ -42,12 +48,36 @@ impl Volume {
             if answer.replayed && !state.is_dirty() {
                 metadata.attr = told.attr;
             }
+            if inode.format == libc::S_IFREG && (state.changing > 0 || state.held.tail().is_none())
+            {
+                metadata.attr.size = match size {
+                    Size::Exactly(size) => size,
+                    Size::AtLeast(size) => told.attr.size.max(size),
+                };
+            }
             // Another client may have written later.
             if !state.held.covers(Range::ALL, Mode::Exclusive) {
                 metadata.attr.mtime = metadata.attr.mtime.max(told.attr.mtime);
             }
             Ok((metadata, told.rights))
         })
+    }
+
+    /// What the server's answer will lack. The cache cannot tell once the answer is here: a
+    /// write-back or another thread's truncation may have crossed it.
+    fn size_before_asking(&self, inode: &Arc<Inode>) -> Result<Size> {
+        let state = inode.state.read();
+        if state.changing > 0 {
+            drop(state);
+            return self.flush_file(inode).map(|()| Size::AtLeast(0));
+        }
+        if state.may_write_back(Range::from(Range::TAIL - 1)) && self.provider.is_trusted() {
+            return Ok(Size::Exactly(state.size));
+        }
+        // Delayed writes lie within the server's size while their delegation lasts.
+        let end = state.blocks.dirty_end(self.block_size() as u64);
+        let is_within = state.may_write_back(Range::new(end.saturating_sub(1), end));
+        Ok(Size::AtLeast(if is_within && self.provider.is_trusted() { 0 } else { end }))
     }
 
     pub(super) fn check_rights(&self, inode: Arc<Inode>, wanted: Rights) -> Result<()> {

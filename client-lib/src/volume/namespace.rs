@@ -10,6 +10,7 @@ use super::inode::Inode;
 use super::lookup::{check_name, check_present};
 use super::names::Names;
 use crate::Result;
+use crate::error::fail;
 use crate::layer::{Caller, NewNode};
 use crate::provider::confused;
 
@@ -139,7 +140,12 @@ impl Volume {
         (to_dir, to): (&Arc<Inode>, &[u8]),
         flags: u32,
     ) -> Result<()> {
-        check_name(from).and(check_name(to))?;
+        check_name(from)?;
+        if let Err(error) = check_name(to) {
+            // Linux looks for the old name first.
+            let found = self.fetch_name(caller, Arc::clone(from_dir), from)?;
+            return if found.is_some() { Err(error) } else { fail(libc::ENOENT) };
+        }
         check_present(from_dir).and(check_present(to_dir))?;
         let mut source = self.remembered(from_dir, from);
         if source.is_none() && self.dirty.any() {

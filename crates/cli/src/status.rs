@@ -31,6 +31,10 @@ const LISTS: [(&str, &[&str], &[&str]); 4] = [
     ("recalls", &["recalls"], &["session", "object", "downgrade", "start", "end", "path"]),
 ];
 
+/// The lists that a member of a cluster adds.
+const CLUSTER: [(&str, &[&str]); 2] =
+    [("servers", &["addresses"]), ("volumes", &["name", "owner", "standbys"])];
+
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let client = Client::connect(&args.url)?;
     let status: Value = serde_json::from_str(&client.status()?)?;
@@ -47,6 +51,12 @@ fn print(out: &mut impl Write, status: &Value) -> io::Result<()> {
     let [volume, phase, lease, version] =
         ["volume", "phase", "lease_seconds", "version"].map(|name| cell(&status[name]));
     writeln!(out, "volume {volume}: {phase}, lease {lease} s, dafs {version}")?;
+    for (name, columns) in CLUSTER {
+        if let Some(entries) = status["cluster"][name].as_array() {
+            writeln!(out, "\n{name}: {}", entries.len())?;
+            print_table(out, columns, entries)?;
+        }
+    }
     for (name, totals, columns) in LISTS {
         let entries = status[name].as_array().map_or(&[][..], Vec::as_slice);
         let total: u64 = totals.iter().filter_map(|total| status["totals"][total].as_u64()).sum();
@@ -80,6 +90,8 @@ fn cell(value: &Value) -> String {
     match value {
         Value::Null => "-".to_owned(),
         Value::String(text) => text.chars().map(escape).collect(),
+        Value::Array(items) if items.is_empty() => "-".to_owned(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(" "),
         other => other.to_string(),
     }
 }

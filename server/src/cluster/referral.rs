@@ -62,7 +62,6 @@ impl Cluster {
     }
 
     /// The servers, and the owner and standbys of each volume that is `visible`.
-    #[allow(dead_code, reason = "`Status` is its user")]
     pub fn describe(&self, visible: impl Fn(&str) -> bool) -> Value {
         let mut description = self.fresh_roster().describe(visible);
         description["etcd_error"] = self.shared.lock().trouble.clone().into();

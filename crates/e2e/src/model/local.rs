@@ -130,6 +130,10 @@ fn on_file(mut file: &File, call: &FileCall) -> io::Result<Value> {
         FileCall::View { offset, len } => {
             return on_file(file, &FileCall::ReadAt { offset: *offset, lens: vec![*len] });
         }
+        // As on tmpfs. On ext4 the end of a directory is the largest hash of a name.
+        FileCall::Seek { whence: libc::SEEK_END, .. } if file.metadata()?.is_dir() => {
+            return Err(io::Error::from_raw_os_error(libc::EINVAL));
+        }
         FileCall::Seek { offset, whence } => {
             // SAFETY: the call takes no pointer.
             let at = unsafe { libc::lseek(file.as_raw_fd(), *offset, *whence) };

@@ -18,7 +18,7 @@ fn the_exit_status_is_the_programs() {
     assert_eq!(bash(&server, "exit 7").status.code(), Some(7));
     let missing = Process::run(under_shim(&server, "", &["no-such-program"]));
     assert_eq!(missing.status.code(), Some(127));
-    assert!(one_line(missing.failure()).contains("no-such-program"));
+    assert!(one_line(missing.stderr).contains("no-such-program"));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use dafs_testkit::{Process, Transport};
+use dafs_testkit::{Finished, Process, Transport};
 
 use crate::{bash, server, under_shim};
 
@@ -32,7 +32,8 @@ fn a_child_never_takes_a_new_file_for_the_removed_one_that_it_inherits() {
 fn a_lock_that_would_end_with_its_process_is_refused() {
     let server = server(Transport::Tcp);
     for script in [r#"exec 9>"$D/lock"; flock 9"#, r#"flock --no-fork "$D/lock" true"#] {
-        assert!(bash(&server, script).failure().contains("use `flock FILE COMMAND`"), "{script}");
+        let Finished { status, stderr, .. } = bash(&server, script);
+        assert!(!status.success() && stderr.contains("use `flock FILE COMMAND`"), "{script}");
     }
 }
 
