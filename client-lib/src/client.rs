@@ -30,6 +30,8 @@ pub(crate) struct Stack {
     pub caller: Caller,
     /// None while there is no one server beneath.
     volume: Option<Arc<Volume>>,
+    /// What lies beneath the layers of `layers=`, if there are any.
+    stored: Option<Arc<dyn Layer>>,
     session: Arc<Session>,
 }
 
@@ -55,10 +57,18 @@ impl Client {
     }
 
     pub(crate) fn over(layer: Arc<dyn Layer>, volume: Option<Arc<Volume>>) -> Result<Self> {
+        Self::over_stored(layer, None, volume)
+    }
+
+    pub(crate) fn over_stored(
+        layer: Arc<dyn Layer>,
+        stored: Option<Arc<dyn Layer>>,
+        volume: Option<Arc<Volume>>,
+    ) -> Result<Self> {
         process::flush_at_exit(&layer);
         let session = Arc::new(Session(Arc::clone(&layer)));
-        let stack =
-            Stack { root: layer.root()?, layer, caller: Caller::default(), volume, session };
+        let (root, caller) = (layer.root()?, Caller::default());
+        let stack = Stack { root, layer, caller, volume, stored, session };
         Ok(Self { view: Arc::new(Owned::new(stack)) })
     }
 
@@ -66,6 +76,16 @@ impl Client {
     pub fn with_layer<L: Layer>(&self, wrap: impl FnOnce(Arc<dyn Layer>) -> L) -> Result<Self> {
         let stack = self.stack()?;
         self.viewing(Arc::new(wrap(Arc::clone(&stack.layer))), stack.caller.clone())
+    }
+
+    /// Another view of the same session and cache, beneath the layers of `layers=`: files as the
+    /// server stores them. Each view sees the other's completed writes.
+    pub fn stored_view(&self) -> Result<Self> {
+        let stack = self.stack()?;
+        self.viewing(
+            Arc::clone(stack.stored.as_ref().unwrap_or(&stack.layer)),
+            stack.caller.clone(),
+        )
     }
 
     /// Another view of the same session and cache, as a manager with hints of its own.
@@ -76,9 +96,9 @@ impl Client {
     }
 
     pub(crate) fn viewing(&self, layer: Arc<dyn Layer>, caller: Caller) -> Result<Self> {
-        let Stack { volume, session, .. } = self.stack()?;
-        let (volume, session) = (volume.clone(), Arc::clone(session));
-        let stack = Stack { root: layer.root()?, layer, caller, volume, session };
+        let Stack { volume, stored, session, .. } = self.stack()?;
+        let (volume, stored, session) = (volume.clone(), stored.clone(), Arc::clone(session));
+        let stack = Stack { root: layer.root()?, layer, caller, volume, stored, session };
         Ok(Self { view: Arc::new(Owned::new(stack)) })
     }
 

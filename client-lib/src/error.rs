@@ -89,3 +89,10 @@ impl From<dafs_transport::Error> for Error {
         Self::new(error.errno, error.message)
     }
 }
+
+#[doc(hidden)]
+impl From<dafs_layers::Error> for Error {
+    fn from(error: dafs_layers::Error) -> Self {
+        Self::new(error.errno, error.message)
+    }
+}

@@ -16,9 +16,11 @@
 //! }
 //! ```
 //!
-//! [`Client::with_layer`](crate::Client::with_layer) puts it on a stack.
+//! [`Client::with_layer`](crate::Client::with_layer) puts it on a stack. Layers that cache share the
+//! one beneath through a [`CacheManager`].
 
 mod handle;
+mod manager;
 mod types;
 
 use std::ffi::{OsStr, OsString};
@@ -26,6 +28,7 @@ use std::ops::Range;
 use std::sync::Weak;
 
 pub use handle::{Handle, Hold};
+pub use manager::CacheManager;
 pub use types::{Caller, Delegation, Listed, NewNode, Node, Opened, Recalled, Target, Watcher};
 
 use crate::{Attributes, Error, Metadata, OpenOptions, Policy, Result};

@@ -13,7 +13,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod access;
 mod all_volumes;
+mod chunked;
 mod client;
 mod counters;
 mod dir;

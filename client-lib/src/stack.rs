@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use dafs_transport::Address;
+use dafs_layers::chunked::Codec;
+use dafs_transport::{Address, Key};
 
-use crate::options::Options;
+use crate::chunked::{Below, Chunked};
+use crate::layer::{CacheManager, Layer};
+use crate::options::{DEFAULT_CACHE, Options};
 use crate::volume::Volume;
 use crate::{Client, Error, Result};
 
@@ -22,9 +25,54 @@ pub(crate) fn build_at(address: Address) -> Result<Client> {
     if address.volume.as_deref().or(options.volume.as_deref()) == Some(dafs_proto::ALL_VOLUMES) {
         return crate::all_volumes::connect(address, &options);
     }
-    if !options.layers.is_empty() || options.disk_cache.is_some() || options.offline {
+    if options.disk_cache.is_some() || options.offline {
         return Err(crate::layer::unsupported());
     }
+    let codecs = codecs(&options)?;
     let volume = Volume::connect(&address, &options)?;
-    Client::over(Arc::clone(&volume) as _, Some(volume))
+    layered(Arc::clone(&volume) as _, Some(volume), codecs, &options)
+}
+
+/// A client with a layer for each of `codecs` on `below`.
+fn layered(
+    below: Arc<dyn Layer>,
+    volume: Option<Arc<Volume>>,
+    codecs: Vec<Codec>,
+    options: &Options,
+) -> Result<Client> {
+    if codecs.is_empty() {
+        return Client::over(below, volume);
+    }
+    let manager = CacheManager::new(below);
+    let mut top: Arc<dyn Layer> = Arc::new(manager.view());
+    for (height, codec) in codecs.into_iter().rev().enumerate() {
+        let below = if height == 0 { Below::Unordered(top) } else { Below::Ordered(top) };
+        top = Arc::new(Chunked::new(below, codec, options.block));
+    }
+    Client::over_stored(top, Some(Arc::new(manager.view())), volume)
+}
+
+/// What `layers=` names, top first.
+fn codecs(options: &Options) -> Result<Vec<Codec>> {
+    let refuse = |why: String| Err(Error::new(libc::EINVAL, why));
+    let codec = |(depth, name): (usize, &String)| {
+        let codec = match (name.as_str(), &options.layer_key) {
+            _ if options.layers[..depth].contains(name) => {
+                return refuse(format!("layers= names {name:?} twice"));
+            }
+            ("compress", _) => Codec::compress(),
+            ("encrypt", Some(path)) => Codec::encrypt(Key::load(path)?.bytes()),
+            ("encrypt", None) => {
+                return refuse("encrypt needs layer-key=FILE: `dafs keygen` makes one".into());
+            }
+            _ => return refuse(format!("unknown layer {name:?}: use compress, encrypt or both")),
+        };
+        // A repeated read gets no further than the top.
+        Ok(if depth == 0 {
+            codec.keeping(options.cache.unwrap_or(DEFAULT_CACHE) / 2)
+        } else {
+            codec
+        })
+    };
+    options.layers.iter().enumerate().map(codec).collect()
 }

@@ -94,6 +94,9 @@ pub trait Handle: Any + Send + Sync {
     /// the result is dropped. That makes several reads and writes one step; it does not keep out
     /// this client's other threads. Hold it briefly, one at a time, and meanwhile call only this
     /// handle, within the range: anything else may queue behind a client that waits for the hold.
+    ///
+    /// If an exclusive hold of `0..u64::MAX` outlasts the lease and another client changes the
+    /// file, writes fail with `EIO` until it is dropped.
     fn hold(&self, range: Range<u64>, exclusive: bool) -> Result<Hold> {
         next(self)?.hold(range, exclusive)
     }
@@ -101,8 +104,10 @@ pub trait Handle: Any + Send + Sync {
 
 /// Puts off the recalls of a file until it is dropped.
 pub struct Hold {
-    version: u64,
+    pub(crate) version: u64,
     len: u64,
+    /// Goes up when completed writes may have been lost, which no other client's change implies.
+    pub(crate) losses: u32,
     _guard: Box<dyn Send + Sync>,
 }
 
@@ -110,12 +115,17 @@ pub struct Hold {
 impl Hold {
     /// A hold that ends when `guard` is dropped.
     pub fn new(version: u64, guard: impl Send + Sync + 'static) -> Self {
-        Self { version, len: 0, _guard: Box::new(guard) }
+        Self { version, len: 0, losses: 0, _guard: Box::new(guard) }
     }
 
     /// The same, with the size of the file as this layer shows it.
     pub fn with_len(self, len: u64) -> Self {
         Self { len, ..self }
+    }
+
+    /// The same hold, which `guard` now ends too.
+    pub(crate) fn and(self, guard: impl Send + Sync + 'static) -> Self {
+        Self { _guard: Box::new((self._guard, guard)), ..self }
     }
 
     /// The file's size when the hold was taken, if its range ends at `u64::MAX`.

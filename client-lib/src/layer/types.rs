@@ -4,13 +4,14 @@ use std::any::Any;
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dafs_proto::Identity;
 
-use super::Handle;
+use super::{Handle, Layer};
 use crate::volume::Tenant;
+use crate::{Attributes, OpenOptions, Result};
 
 /// A file or directory. While it lives, every name of that file gives the same [`id`](Self::id).
 #[derive(Clone)]
@@ -34,6 +35,11 @@ impl Node {
 
     pub(crate) fn shared<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
         Arc::clone(&self.inner).downcast().ok()
+    }
+
+    /// Alive for as long as the layer that made the node may give it out again.
+    pub(crate) fn life(&self) -> Weak<dyn Any + Send + Sync> {
+        Arc::downgrade(&self.inner)
     }
 
     /// A number that no other node of this client ever has.
@@ -96,6 +102,22 @@ impl Opened {
     /// From its fields.
     pub fn new(node: Node, handle: Option<Box<dyn Handle>>, created: bool) -> Self {
         Self { node, handle, created }
+    }
+
+    /// Does the `O_TRUNC` of `options` through `layer`, which has kept it from the one beneath.
+    pub(crate) fn truncated_as_asked(
+        self,
+        layer: &dyn Layer,
+        caller: &Caller,
+        options: &OpenOptions,
+    ) -> Result<Self> {
+        match &self.handle {
+            Some(_) if !options.has(libc::O_TRUNC) || self.created => {}
+            Some(handle) if options.write => handle.set_len(0)?,
+            Some(_) => layer.set_attributes(caller, &self.node, &Attributes::new().len(0))?,
+            None => {}
+        }
+        Ok(self)
     }
 }
 

@@ -115,6 +115,7 @@ impl Volume {
         let sets_id = changes.mode.is_some_and(|mode| mode & SET_ID != 0);
         if let Some(size) = changes.size {
             self.flush_for_truncation(inode, size)?;
+            self.check_sole_holds(inode)?;
         } else if changes.mtime.is_some() || sets_id {
             self.flush_file(inode)?;
         }

@@ -11,6 +11,7 @@ use super::blocks::numbers_of;
 use super::inode::Inode;
 use super::open::Share;
 use super::readahead::Window;
+use crate::access::{Access, check_offset};
 use crate::error::fail;
 use crate::layer::{Caller, Handle, Hold};
 use crate::provider::Request;
@@ -62,19 +63,20 @@ impl OpenFile {
     }
 
     #[inline]
+    fn access(&self) -> Access {
+        Access { read: self.share.access[0], write: self.share.access[1] }
+    }
+
+    #[inline]
     pub fn check_read(&self, offset: u64, len: usize) -> Result<()> {
-        if !self.share.access[0] {
-            return Err(Error::new(libc::EBADF, "the file is not open for reading"));
-        }
+        self.access().check_read()?;
         check_offset(offset, len)?;
         if self.inode.format == libc::S_IFDIR { fail(libc::EISDIR) } else { Ok(()) }
     }
 
     #[inline]
     pub fn check_write(&self, offset: u64, len: usize) -> Result<()> {
-        if !self.share.access[1] {
-            return Err(Error::new(libc::EBADF, "the file is not open for writing"));
-        }
+        self.access().check_write()?;
         check_offset(offset, len)?;
         self.check_trouble()
     }
@@ -125,14 +127,6 @@ impl OpenFile {
     }
 }
 
-#[inline]
-fn check_offset(offset: u64, len: usize) -> Result<()> {
-    if offset.saturating_add(len as u64) > MAX_OFFSET {
-        return Err(Error::new(libc::EINVAL, "the offset is negative, or too large for a file"));
-    }
-    Ok(())
-}
-
 impl Handle for OpenFile {
     fn below(&self) -> Option<&dyn Handle> {
         None
@@ -163,24 +157,14 @@ impl Handle for OpenFile {
     }
 
     fn set_len(&self, len: u64) -> Result<()> {
-        if !self.share.access[1] {
-            return Err(Error::new(libc::EINVAL, "the file is not open for writing"));
-        }
+        self.access().check_set_len(len)?;
         let changes = Changes { size: Some(len), ..Changes::default() };
         self.volume.change(&Caller::default(), &self.inode, changes)
     }
 
     fn allocate(&self, mode: i32, offset: u64, len: u64) -> Result<()> {
-        if len == 0 || len > MAX_OFFSET || offset > MAX_OFFSET {
-            return Err(Error::new(
-                libc::EINVAL,
-                "the length is not positive, or the offset is negative",
-            ));
-        }
-        self.check_write(0, 0)?;
-        if offset + len > MAX_OFFSET {
-            return fail(libc::EFBIG);
-        }
+        self.access().check_allocate(offset, len)?;
+        self.check_trouble()?;
         self.volume.allocate(&self.inode, mode, offset, len)
     }
 
@@ -212,12 +196,7 @@ impl Handle for OpenFile {
     }
 
     fn lock(&self, lock: &Lock, patience: Option<&dyn Fn() -> bool>) -> Result<()> {
-        let is_allowed = self.share.access[usize::from(!lock.is_shared())];
-        if lock.family == dafs_proto::LockFamily::Range && !is_allowed {
-            let why =
-                "a shared lock needs the file open for reading, and an exclusive one for writing";
-            return Err(Error::new(libc::EBADF, why));
-        }
+        self.access().check_lock(lock)?;
         self.volume.take_lock(&self.inode, self.lock_on_wire(lock)?, patience)
     }
 

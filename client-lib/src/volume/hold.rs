@@ -7,9 +7,9 @@ use dafs_proto::{Mode, Op, Range};
 
 use super::Volume;
 use super::inode::{Inode, State};
-use crate::Result;
 use crate::layer::Hold;
 use crate::provider::Request;
+use crate::{Error, Result};
 
 const RECHECK: Duration = Duration::from_millis(50);
 
@@ -17,6 +17,7 @@ impl Volume {
     pub(super) fn hold(&self, inode: &Arc<Inode>, range: Range, exclusive: bool) -> Result<Hold> {
         let mode = if exclusive { Mode::Exclusive } else { Mode::Shared };
         let range = range.widened_to(self.block_size() as u64);
+        let is_sole = exclusive && range == Range::ALL;
         loop {
             self.trust()?;
             let mut state = inode.state.write();
@@ -24,7 +25,7 @@ impl Volume {
             let is_announcing = rare.recalls.iter().any(|pending| pending.announcing);
             let is_calm = rare.recalls.is_empty();
             if (is_calm || is_announcing) && state.held.covers(range, mode) {
-                return Ok(self.pin(inode, &mut state));
+                return Ok(self.pin(inode, &mut state, is_sole));
             }
             drop(state);
             if !is_calm {
@@ -43,7 +44,7 @@ impl Volume {
                 let told = volume.state_in(&mut answer)?;
                 let mut state = inode.state.write();
                 volume.absorb(&inode, &mut state, &told, answer.replayed);
-                Ok(state.held.covers(range, mode).then(|| volume.pin(&inode, &mut state)))
+                Ok(state.held.covers(range, mode).then(|| volume.pin(&inode, &mut state, is_sole)))
             })?;
             if let Some(hold) = held {
                 return Ok(hold);
@@ -51,19 +52,48 @@ impl Volume {
         }
     }
 
-    fn pin(&self, inode: &Arc<Inode>, state: &mut State) -> Hold {
+    fn pin(&self, inode: &Arc<Inode>, state: &mut State, is_sole: bool) -> Hold {
+        let sole = is_sole.then_some(state.changes);
         state.rare_mut().pins += 1;
-        let hold = Hold::new(state.changes, Pinned(self.me.clone(), Arc::clone(inode)));
+        state.rare_mut().sole_pins.extend(sole);
+        let mut hold = Hold::new(state.changes, Pinned(self.me.clone(), Arc::clone(inode), sole));
+        hold.losses = state.rare().losses.wrapping_add(state.reboots);
         hold.with_len(state.size)
+    }
+
+    /// Fails if a change that is made now would rest on what a broken hold has read.
+    pub(super) fn check_sole_holds(&self, inode: &Arc<Inode>) -> Result<()> {
+        if inode.state.read().rare().sole_pins.is_empty() {
+            return Ok(());
+        }
+        self.trust()?;
+        if !inode.state.read().held.covers(Range::ALL, Mode::Exclusive) {
+            self.hold(inode, Range::ALL, true)?;
+        }
+        if inode.state.read().is_sole_hold_broken() {
+            let why = "the file changed after this client had lost its delegation; write again";
+            return Err(Error::new(libc::EIO, why));
+        }
+        Ok(())
     }
 }
 
-struct Pinned(Weak<Volume>, Arc<Inode>);
+impl State {
+    pub fn is_sole_hold_broken(&self) -> bool {
+        self.rare().sole_pins.iter().any(|&changes| changes != self.changes)
+    }
+}
+
+struct Pinned(Weak<Volume>, Arc<Inode>, Option<u64>);
 
 impl Drop for Pinned {
     fn drop(&mut self) {
         let mut state = self.1.state.write();
         state.rare_mut().pins -= 1;
+        let sole_pins = &mut state.rare_mut().sole_pins;
+        if let Some(at) = sole_pins.iter().position(|&changes| Some(changes) == self.2) {
+            sole_pins.swap_remove(at);
+        }
         let is_awaited = state.rare().pins == 0 && !state.rare().recalls.is_empty();
         drop(state);
         if let Some(volume) = self.0.upgrade().filter(|_| is_awaited) {

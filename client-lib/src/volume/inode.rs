@@ -40,6 +40,8 @@ pub(super) struct State {
     pub version: u64,
     /// Counts the times that cached contents were found wrong.
     pub changes: u64,
+    /// Counts the restarts of the server's host.
+    pub reboots: u32,
     /// Of the latest entry.
     pub serial: u64,
     /// With delayed writes. Exact while the tail is held.
@@ -75,6 +77,8 @@ pub(super) struct Rare {
     pub recalls: Vec<Pending>,
     /// Holds, which put recalls off.
     pub pins: u32,
+    /// The count of changes at each of those that are exclusive and of the whole file.
+    pub sole_pins: Vec<u64>,
     /// What was held when the session lapsed, until it is reclaimed.
     pub former: Option<Ranges>,
     pub had_attrs: bool,
@@ -92,6 +96,7 @@ pub(super) struct Rare {
 static USUAL: Rare = Rare {
     recalls: Vec::new(),
     pins: 0,
+    sole_pins: Vec::new(),
     former: None,
     had_attrs: false,
     locks: Vec::new(),

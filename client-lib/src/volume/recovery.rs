@@ -106,6 +106,7 @@ impl Events for Volume {
                 // A change time can survive a power cut that the data does not.
                 self.outdate_clean(&mut state);
                 state.changes += 1;
+                state.reboots += 1;
             }
             if has_rebooted && state.is_unsynced() {
                 state.committed = state.uncached;

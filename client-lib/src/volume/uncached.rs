@@ -175,6 +175,7 @@ impl Volume {
         }
         let _changing = self.changing(inode);
         self.flush_file(inode)?;
+        self.check_sole_holds(inode)?;
         self.counters.add(Count::UncachedWrites, 1);
         let (mut start, mut done) = (offset.unwrap_or(0), 0);
         if offset.is_none() {
@@ -267,6 +268,7 @@ impl Volume {
     ) -> Result<()> {
         let _changing = self.changing(inode);
         self.flush_file(inode)?;
+        self.check_sole_holds(inode)?;
         let moves = mode & (libc::FALLOC_FL_COLLAPSE_RANGE | libc::FALLOC_FL_INSERT_RANGE) != 0;
         let bytes = if moves { Range::from(offset) } else { Range::at(offset, len) };
         let op = Op::Allocate { node: inode.id, mode: mode as u32, offset, len };

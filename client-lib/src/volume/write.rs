@@ -122,6 +122,9 @@ impl OpenFile {
         if end > MAX_OFFSET.min(SURELY_ALLOWED.max(state.size)) || state.is_set_id() {
             return Attempt::Refused;
         }
+        if state.is_sole_hold_broken() {
+            return Attempt::Refused;
+        }
         let extent = state.extent(start, data.len());
         if !state.held.covers(extent, Mode::Exclusive) {
             let wanted = if offset.is_some() { Range::new(start, end) } else { extent };

@@ -7,6 +7,7 @@
 mod codec;
 mod header;
 mod index;
+mod kept;
 mod log;
 mod tidy;
 
@@ -32,19 +33,8 @@ pub trait Backing {
     fn write_at(&self, data: &[u8], offset: u64) -> Result<()>;
     /// As `ftruncate`.
     fn set_len(&self, len: u64) -> Result<()>;
-    /// No later write may survive `crash` unless the earlier ones do.
-    fn order(&self, crash: Crash) -> Result<()>;
-    /// As `fsync`.
-    fn sync(&self) -> Result<()>;
-}
-
-/// What an order of writes must hold through.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Crash {
-    /// The end of this process.
-    Client,
-    /// A loss of power on the server too.
-    Power,
+    /// No later write may survive a crash unless the earlier ones do.
+    fn order(&self) -> Result<()>;
 }
 
 /// One file, with what is known of its stored form. The caller keeps other writers out during each
@@ -52,14 +42,15 @@ pub enum Crash {
 pub struct ChunkedFile {
     codec: Arc<Codec>,
     /// None if the file is empty or not yet read.
-    state: Option<State>,
+    state: Option<Box<State>>,
     behind: bool,
+    unfinished: bool,
 }
 
 impl ChunkedFile {
     /// A file of which nothing has been read.
     pub fn new(codec: Arc<Codec>) -> Self {
-        Self { codec, state: None, behind: false }
+        Self { codec, state: None, behind: false, unfinished: false }
     }
 
     /// Another writer of this format may have been at work, after all of this one's writes.
@@ -88,7 +79,12 @@ impl ChunkedFile {
 
     /// Reads. It is short only at the end of the file.
     pub fn read(&mut self, backing: &dyn Backing, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        self.with(backing, 0, |state| state.read(backing, buffer, offset))
+        self.with(backing, 0, |state| state.read(Some(backing), buffer, offset))
+    }
+
+    /// As [`read`](Self::read), if that needs nothing of the backing file.
+    pub fn read_kept(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
+        self.state.as_ref().filter(|_| !self.behind)?.read(None, buffer, offset).ok()
     }
 
     /// Writes all of `data`.
@@ -103,7 +99,7 @@ impl ChunkedFile {
     /// As `ftruncate`. An empty file is stored as an empty file, whatever was there.
     pub fn set_len(&mut self, backing: &dyn Backing, len: u64) -> Result<()> {
         if len == 0 {
-            self.forget();
+            (self.state, self.unfinished) = (None, false);
             return backing.set_len(0);
         }
         check_size(len)?;
@@ -115,33 +111,41 @@ impl ChunkedFile {
         self.with(backing, (), |state| state.zero(backing, range))
     }
 
-    /// As `fsync`. From then on, damage to the earlier writes is an error, and not taken for a crash.
-    pub fn sync(&mut self, backing: &dyn Backing) -> Result<()> {
+    /// What comes before an `fsync` of the backing file. After that, damage to the earlier writes
+    /// is an error, and is not taken for a crash.
+    pub fn prepare_sync(&mut self, backing: &dyn Backing) -> Result<()> {
         self.with(backing, (), |state| {
-            // Before the first sync, tidying is cheap: there is nothing to protect from a power loss.
-            let effort = if state.guard == Crash::Client { Effort::Closing } else { Effort::Busy };
-            state.tidy(backing, effort)?;
-            state.guard = Crash::Power;
+            // Many files are written once, synced and closed.
+            state.tidy(backing, if state.is_new { Effort::Closing } else { Effort::Busy })?;
+            state.is_new = false;
             state.prove(backing)
-        })?;
-        backing.sync()
-    }
-
-    /// Somebody has put the stored form on stable storage, and may count on it.
-    pub fn synced_elsewhere(&mut self) {
-        if let Some(state) = &mut self.state {
-            state.guard = Crash::Power;
-        }
+        })
     }
 
     /// What a writer does last: reclaims space, and makes damage to its writes an error.
     pub fn finish(&mut self, backing: &dyn Backing) -> Result<()> {
+        self.unfinished = false;
         self.with(backing, (), |state| {
             state.tidy(backing, Effort::Closing)?;
-            state.prove(backing)?;
-            (state.guard, state.is_new) = (Crash::Power, false);
-            Ok(())
+            state.is_new = false;
+            state.prove(backing)
         })
+    }
+
+    /// As [`finish`](Self::finish), unless another writer has done that since this one's writes.
+    pub fn finish_own(&mut self, backing: &dyn Backing) -> Result<()> {
+        self.load(backing).inspect_err(|_| self.unfinished = false)?;
+        if self.unfinished { self.finish(backing) } else { Ok(()) }
+    }
+
+    /// Whether [`finish_own`](Self::finish_own) may have something to do.
+    pub fn is_unfinished(&self) -> bool {
+        self.unfinished
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> u64 {
+        size_of::<Self>() as u64 + self.state.as_ref().map_or(0, |state| state.weight())
     }
 
     fn change(
@@ -151,8 +155,9 @@ impl ChunkedFile {
     ) -> Result<()> {
         self.load(backing)?;
         if self.state.is_none() {
-            self.state = Some(State::create(Arc::clone(&self.codec), backing)?);
+            self.state = Some(Box::new(State::create(Arc::clone(&self.codec), backing)?));
         }
+        self.unfinished = true;
         self.with(backing, (), work)
     }
 
@@ -164,14 +169,16 @@ impl ChunkedFile {
         work: impl FnOnce(&mut State) -> Result<T>,
     ) -> Result<T> {
         self.load(backing)?;
-        self.state.as_mut().map_or(Ok(if_empty), work).inspect_err(|_| self.forget())
+        self.state.as_deref_mut().map_or(Ok(if_empty), work).inspect_err(|_| self.forget())
     }
 
     fn load(&mut self, backing: &dyn Backing) -> Result<()> {
         if std::mem::take(&mut self.behind) || self.state.is_none() {
-            let earlier = self.state.take();
+            let earlier = self.state.take().map(|state| *state);
             if let Some(header) = Header::read(&self.codec, backing)? {
-                self.state = Some(State::load(Arc::clone(&self.codec), backing, header, earlier)?);
+                let state = State::load(Arc::clone(&self.codec), backing, header, earlier)?;
+                self.unfinished &= state.end > header.proven;
+                self.state = Some(Box::new(state));
             }
         }
         Ok(())

@@ -13,6 +13,15 @@ pub fn connect(server: &Server, options: &str) -> Client {
     Client::connect(&server.url(&format!("cache=4M&{options}"))).unwrap()
 }
 
+/// The options for a stack of `layers`, with a key that stays the same for the server.
+pub fn stacked(server: &Server, layers: &str) -> String {
+    let key = server.home().join("layer-key");
+    if !key.exists() {
+        std::fs::write(&key, server.dafs(["keygen"]).success()).unwrap();
+    }
+    format!("layers={layers}&layer-key={}", key.display())
+}
+
 /// Opens for reading and writing, and creates what is missing.
 pub fn open(client: &Client, path: &str) -> File {
     client.open_with(path, &OpenOptions::new().read(true).write(true).create(true)).unwrap()

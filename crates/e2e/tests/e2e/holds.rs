@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 
 use dafs_client::OpenOptions;
 use dafs_client::layer::Target;
-use dafs_testkit::Transport;
+use dafs_testkit::{Server, Transport};
 
 use crate::clients::{connect, server};
 
@@ -33,4 +33,24 @@ fn increments_under_a_hold_are_never_lost() {
         }
     });
     assert_eq!(connect(&server, "").read("count").unwrap(), (3 * TURNS).to_le_bytes());
+}
+
+#[test]
+fn a_hold_that_was_revoked_writes_nothing_over_another_clients_change() {
+    let server = Server::builder(Transport::Shm).args(["--lease", "1"]).start();
+    for (name, options) in [("cached", ""), ("uncached", "cache=0")] {
+        server.put(name, b"old");
+        let (slow, other) = (connect(&server, options), connect(&server, "close=flush"));
+        let (layer, caller) = slow.layer().unwrap();
+        let (root, both) = (layer.root().unwrap(), OpenOptions::new().read(true).write(true));
+        let opened = layer.open(caller, Target::Name(&root, OsStr::new(name)), &both);
+        let file = opened.unwrap().handle.unwrap();
+        let hold = file.hold(0..u64::MAX, true).unwrap();
+        other.write(name, "new").unwrap();
+        assert_eq!(file.write_at(b"bad", 0).unwrap_err().errno(), libc::EIO);
+        assert_eq!(file.set_len(1).unwrap_err().errno(), libc::EIO);
+        drop(hold);
+        file.write_at(b"er", 3).unwrap();
+        assert_eq!(other.read(name).unwrap(), b"newer");
+    }
 }

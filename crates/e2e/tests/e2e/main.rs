@@ -8,6 +8,8 @@ mod direct;
 mod examples;
 mod files;
 mod holds;
+mod layers;
 mod model;
 mod steering;
+mod views;
 mod writing;

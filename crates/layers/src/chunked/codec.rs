@@ -6,6 +6,7 @@ use chacha20poly1305::{AeadInPlace, KeyInit, Tag, XChaCha20Poly1305, XNonce};
 use rustix::rand::{GetRandomFlags, getrandom};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
+use super::kept::Kept;
 use crate::{Error, Result};
 
 /// The last bytes of anything sealed: its checksum or its authentication tag.
@@ -27,6 +28,7 @@ thread_local! {
 /// How a layer stores bytes.
 pub struct Codec {
     key: Option<[u8; 32]>,
+    pub(super) kept: Kept,
 }
 
 /// What a sealed piece is, and so where alone it is valid.
@@ -49,12 +51,20 @@ pub(super) struct Sealer {
 impl Codec {
     /// Zstandard, with checksums.
     pub fn compress() -> Self {
-        Self { key: None }
+        Self { key: None, kept: Kept::new(0) }
     }
 
     /// XChaCha20-Poly1305, under a key for each file that is derived from this one.
     pub fn encrypt(key: &[u8; 32]) -> Self {
-        Self { key: Some(blake3::derive_key("dafs encrypt layer, format 1", key)) }
+        Self {
+            key: Some(blake3::derive_key("dafs encrypt layer, format 1", key)),
+            kept: Kept::new(0),
+        }
+    }
+
+    /// The same, keeping up to `bytes` of opened chunks.
+    pub fn keeping(self, bytes: usize) -> Self {
+        Self { kept: Kept::new(bytes), ..self }
     }
 
     /// The layer's name.

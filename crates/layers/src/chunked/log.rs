@@ -1,6 +1,6 @@
 //! The file as it is now: the last checkpoint, and the records after it.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -9,9 +9,10 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::codec::{Codec, Digest, Place, Sealer};
 use super::header::Header;
 use super::index::{Extent, Index, Table};
+use super::kept::Reading;
 use super::tidy::Effort;
-use super::{Backing, Crash, MAX_SIZE};
-use crate::Result;
+use super::{Backing, MAX_SIZE};
+use crate::{Error, Result};
 
 /// A write is split into records at multiples of this.
 const RECORD_SPAN: u64 = 1 << 20;
@@ -19,8 +20,6 @@ const RECORD_SPAN: u64 = 1 << 20;
 const MAX_RECORD: u32 = 256 << 10;
 /// A chunk with this many patches is stored whole again.
 const MAX_PATCHES: usize = 256;
-/// How many opened chunks are kept.
-const KEPT_CHUNKS: usize = 8;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct Record {
@@ -58,17 +57,18 @@ pub(super) struct State {
     /// The end of the log, and the digest of its last record.
     pub end: u64,
     pub last: Digest,
-    /// What an order of writes must hold through: less, while nothing has ever been synced.
-    pub guard: Crash,
+    /// Where that digest lies, unless the log is empty.
+    last_at: u64,
     /// Whether all of it has just been written, so that packing it costs no more than that did.
     pub is_new: bool,
-    opened: VecDeque<(Digest, Vec<u8>)>,
+    reading: Reading,
 }
 
 impl State {
     fn new(codec: Arc<Codec>, header: Header) -> Self {
         Self {
             sealer: codec.for_file(header.file).0,
+            reading: codec.kept.new_reading(),
             codec,
             header,
             index: Index::default(),
@@ -76,9 +76,8 @@ impl State {
             size: header.size,
             end: header.log,
             last: header.epoch,
-            guard: Crash::Power,
+            last_at: 0,
             is_new: false,
-            opened: VecDeque::new(),
         }
     }
 
@@ -86,8 +85,8 @@ impl State {
         let header = Header::new(&codec)?;
         header.write(&codec, backing)?;
         // Records with no header would look like a plain file.
-        backing.order(Crash::Client)?;
-        Ok(Self { guard: Crash::Client, is_new: true, ..Self::new(codec, header) })
+        backing.order()?;
+        Ok(Self { is_new: true, ..Self::new(codec, header) })
     }
 
     /// Goes on from `earlier` if there has been no checkpoint since.
@@ -97,22 +96,37 @@ impl State {
         header: Header,
         earlier: Option<Self>,
     ) -> Result<Self> {
-        let mut state = match earlier {
-            Some(earlier)
-                if earlier.header.epoch == header.epoch
-                    && backing.read_at(&mut [0], earlier.end - 1)? == 1 =>
-            {
-                Self { header, guard: Crash::Power, is_new: false, ..earlier }
+        if let Some(earlier) = earlier.filter(|earlier| earlier.header.epoch == header.epoch)
+            && earlier.has_its_last_record(backing)?
+        {
+            let before = (earlier.end, earlier.header.proven);
+            let state = Self { header, is_new: false, ..earlier }.with_log(backing)?;
+            // If the log has not moved on, what changed the file was no writer of this format.
+            if (state.end, header.proven) != before {
+                return Ok(state);
             }
-            _ => Self::new(codec, header).with_index(backing)?,
-        };
-        while let Some((record, len, digest)) = state.next_record(backing)? {
-            state.apply(record, len, digest);
         }
-        if state.end < header.proven {
-            return Err(state.codec.changed("a record of its log fails the check"));
+        Self::new(codec, header).with_index(backing)?.with_log(backing)
+    }
+
+    fn has_its_last_record(&self, backing: &dyn Backing) -> Result<bool> {
+        let mut digest = Digest::default();
+        if self.end == self.header.log {
+            return Ok(true);
         }
-        Ok(state)
+        Ok(backing.read_at(&mut digest, self.last_at)? == digest.len()
+            && digest == self.last
+            && backing.read_at(&mut [0], self.end - 1)? == 1)
+    }
+
+    fn with_log(mut self, backing: &dyn Backing) -> Result<Self> {
+        while let Some((record, len, digest)) = self.next_record(backing)? {
+            self.apply(record, len, digest);
+        }
+        if self.end < self.header.proven {
+            return Err(self.codec.changed("a record of its log fails the check"));
+        }
+        Ok(self)
     }
 
     fn with_index(mut self, backing: &dyn Backing) -> Result<Self> {
@@ -178,6 +192,7 @@ impl State {
 
     fn apply(&mut self, record: Record, len: u32, digest: Digest) {
         (self.end, self.last) = (self.end + 4 + u64::from(len), digest);
+        self.last_at = self.end - digest.len() as u64;
         for (chunk, edit) in record.edits {
             match edit {
                 Edit::Replace { len, digest } => {
@@ -207,7 +222,22 @@ impl State {
         self.codec.chunk_size() as u64
     }
 
-    pub fn read(&mut self, backing: &dyn Backing, buffer: &mut [u8], offset: u64) -> Result<usize> {
+    pub fn weight(&self) -> u64 {
+        let patch = |patch: &Patch| match patch {
+            Patch::Write { bytes, .. } => size_of::<Patch>() + bytes.len(),
+            Patch::Zero { .. } => size_of::<Patch>(),
+        };
+        let patches: usize = self.patches.values().flatten().map(patch).sum();
+        (size_of::<Self>() + patches) as u64 + 2 * self.index.table_bytes(0)
+    }
+
+    /// With no `backing`, it fails at a chunk that is not kept.
+    pub fn read(
+        &self,
+        backing: Option<&dyn Backing>,
+        buffer: &mut [u8],
+        offset: u64,
+    ) -> Result<usize> {
         let count = self.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
         for (chunk, at, part) in pieces(offset, count, self.unit()) {
             self.read_chunk(backing, chunk, at, &mut buffer[part])?;
@@ -216,21 +246,22 @@ impl State {
     }
 
     /// The contents of a chunk, as far as a file of `size` has them.
-    pub fn contents(&mut self, backing: &dyn Backing, chunk: u64, size: u64) -> Result<Vec<u8>> {
+    pub fn contents(&self, backing: &dyn Backing, chunk: u64, size: u64) -> Result<Vec<u8>> {
         let len = size.saturating_sub(chunk.saturating_mul(self.unit())).min(self.unit());
         let mut bytes = vec![0; len as usize];
-        self.read_chunk(backing, chunk, 0, &mut bytes)?;
+        self.read_chunk(Some(backing), chunk, 0, &mut bytes)?;
         Ok(bytes)
     }
 
     fn read_chunk(
-        &mut self,
-        from: &dyn Backing,
+        &self,
+        from: Option<&dyn Backing>,
         chunk: u64,
         at: usize,
         out: &mut [u8],
     ) -> Result<()> {
-        let stored = self.stored_chunk(from, chunk)?.get(at..).unwrap_or_default();
+        let stored = self.stored_chunk(from, chunk)?;
+        let stored = stored.as_ref().and_then(|stored| stored.get(at..)).unwrap_or_default();
         let count = stored.len().min(out.len());
         out[..count].copy_from_slice(&stored[..count]);
         out[count..].fill(0);
@@ -253,22 +284,17 @@ impl State {
         Ok(())
     }
 
-    fn stored_chunk(&mut self, backing: &dyn Backing, chunk: u64) -> Result<&[u8]> {
-        let Some(extent) = self.index.get(chunk) else { return Ok(&[]) };
-        let kept = self.opened.iter().position(|(digest, _)| *digest == extent.digest);
-        let opened = match kept.and_then(|kept| self.opened.remove(kept)) {
-            Some(opened) => opened,
-            None => {
-                let plain = self.fetch(backing, Place::Chunk(chunk), extent)?.ok_or_else(|| {
-                    let offset = chunk.saturating_mul(self.unit());
-                    self.codec.changed(&format!("the chunk at offset {offset} fails the check"))
-                })?;
-                (extent.digest, plain)
-            }
-        };
-        self.opened.truncate(KEPT_CHUNKS - 1);
-        self.opened.push_front(opened);
-        Ok(&self.opened[0].1)
+    fn stored_chunk(&self, from: Option<&dyn Backing>, chunk: u64) -> Result<Option<Arc<Vec<u8>>>> {
+        let Some(extent) = self.index.get(chunk) else { return Ok(None) };
+        if let Some(kept) = self.codec.kept.get(self.reading, extent.digest) {
+            return Ok(Some(kept));
+        }
+        let backing = from.ok_or_else(|| Error::new(libc::EAGAIN, String::new()))?;
+        let plain = self.fetch(backing, Place::Chunk(chunk), extent)?.ok_or_else(|| {
+            let offset = chunk.saturating_mul(self.unit());
+            self.codec.changed(&format!("the chunk at offset {offset} fails the check"))
+        })?;
+        Ok(Some(self.codec.kept.keep(self.reading, extent.digest, plain)))
     }
 
     pub fn write(&mut self, backing: &dyn Backing, data: &[u8], offset: u64) -> Result<()> {
@@ -345,7 +371,7 @@ impl State {
         if self.header.proven == self.end {
             return Ok(());
         }
-        backing.order(self.guard)?;
+        backing.order()?;
         self.header.proven = self.end;
         self.header.write(&self.codec, backing)
     }

@@ -143,7 +143,7 @@ impl State {
         if moves.is_empty() {
             return Ok(());
         }
-        backing.order(self.guard)?;
+        backing.order()?;
         for (offset, chunk, extent) in moves {
             let mut run = Run::at(backing, offset);
             self.index.set(chunk, Some(run.copy(self, extent)?));
@@ -169,7 +169,7 @@ impl State {
         if first < needed {
             self.relocate(backing, start, needed.max(self.end))?;
         }
-        backing.order(self.guard)?;
+        backing.order()?;
         self.relocate(backing, start, start)
     }
 
@@ -203,14 +203,14 @@ impl State {
             false => run.seal(self, Place::Root, &crate::encode(&root))?,
         };
         run.flush()?;
-        backing.order(self.guard)?;
+        backing.order()?;
 
         // The root is written after all else that is in use.
         let log = self.header.root.end().max(Header::len(&self.codec));
         self.header = Header { size: self.size, log, proven: log, epoch: random()?, ..self.header };
         self.header.write(&self.codec, backing)?;
         if log < self.end {
-            backing.order(self.guard)?;
+            backing.order()?;
             backing.set_len(log)?;
         }
         (self.end, self.last) = (log, self.header.epoch);

@@ -1,7 +1,6 @@
 //! Compressed and encrypted files.
 
 use dafs_layers::Result;
-use dafs_layers::chunked::Crash;
 use fastrand::Rng;
 
 use crate::medium::{Medium, STACKS, Stack, noise, text};
@@ -43,7 +42,7 @@ fn two_writers_in_turn_agree_with_a_model() {
             change(stack, &mut model, 400_000, random).unwrap();
             match random.u8(..20) {
                 0 => stack.finish().unwrap(),
-                1 => stack.top(|file, below| file.sync(below)).unwrap(),
+                1 => stack.sync().unwrap(),
                 2 => {
                     let (from, len) = (random.usize(..model.len()), random.usize(..100_000));
                     model.iter_mut().skip(from).take(len).for_each(|byte| *byte = 0);
@@ -67,14 +66,12 @@ fn a_crash_leaves_the_file_as_it_was_at_some_time_since_its_last_sync() {
         let mut model = if seed % 10 == 0 { noise(span, random) } else { vec![] };
         let medium = Medium::holding(&stored(layers, &model, 1 << 20).bytes.borrow());
         let stack = Stack::new(layers, &medium);
-        let (mut allowed, mut synced) = (vec![model.clone()], !model.is_empty());
+        let mut allowed = vec![model.clone()];
         medium.calls_left.set(Some(random.u32(..120)));
         loop {
             let done = match random.u8(..8) {
                 0 => stack.finish(),
-                1 => stack.top(|file, below| file.sync(below)).map(|()| {
-                    (allowed, synced) = (vec![model.clone()], !model.is_empty());
-                }),
+                1 => stack.sync().map(|()| allowed = vec![model.clone()]),
                 _ => {
                     let done = change(&stack, &mut model, span, random);
                     allowed.push(model.clone());
@@ -86,7 +83,7 @@ fn a_crash_leaves_the_file_as_it_was_at_some_time_since_its_last_sync() {
             }
         }
         for _ in 0..3 {
-            let left = medium.after(if synced { Crash::Power } else { Crash::Client }, random);
+            let left = medium.after_crash(random);
             let stack = Stack::new(layers, &left);
             let mut found = stack.contents().unwrap_or_else(|e| panic!("seed {seed}: {e}"));
             assert!(allowed.contains(&found), "seed {seed}");
@@ -167,7 +164,7 @@ fn damage_to_a_synced_write_is_not_taken_for_a_crash() {
         let medium = stored(layers, &noise(100_000, &mut Rng::with_seed(3)), 1 << 20);
         let stack = Stack::new(layers, &medium);
         stack.write(b"in the log", 5).unwrap();
-        stack.top(|file, below| file.sync(below)).unwrap();
+        stack.sync().unwrap();
         *medium.bytes.borrow_mut().last_mut().unwrap() ^= 1;
         assert!(Stack::new(layers, &medium).contents().unwrap_err().message.contains("changed"));
     }

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use dafs_layers::chunked::{Backing, ChunkedFile, Codec, Crash};
+use dafs_layers::chunked::{Backing, ChunkedFile, Codec};
 use dafs_layers::{Error, Result};
 
 pub const KEY: [u8; 32] = [7; 32];
@@ -21,8 +21,6 @@ pub struct Medium {
     pub bytes: RefCell<Vec<u8>>,
     stable: RefCell<Vec<u8>>,
     unstable: RefCell<Vec<Change>>,
-    /// How many of the unstable changes outlive the client.
-    sent: Cell<usize>,
     /// Every call fails once this many have been made.
     pub calls_left: Cell<Option<u32>>,
 }
@@ -48,13 +46,12 @@ impl Medium {
         self.bytes.borrow().len()
     }
 
-    pub fn after(&self, crash: Crash, random: &mut fastrand::Rng) -> Self {
-        let safe = if crash == Crash::Client { self.sent.get() } else { 0 };
+    pub fn after_crash(&self, random: &mut fastrand::Rng) -> Self {
         let odds = [0.0, 0.5, 0.99, 1.0][random.usize(..4)];
         let mut bytes = self.stable.borrow().clone();
-        for (number, change) in self.unstable.borrow().iter().enumerate() {
+        for change in self.unstable.borrow().iter() {
             let hits_header = matches!(change, Change::Write(0, _) | Change::Resize(_));
-            if number < safe || random.f64() < if hits_header { 0.5 } else { odds } {
+            if random.f64() < if hits_header { 0.5 } else { odds } {
                 change.apply(&mut bytes);
             }
         }
@@ -97,17 +94,9 @@ impl Backing for Medium {
         self.call().map(|()| self.change(Change::Resize(len as usize)))
     }
 
-    fn order(&self, crash: Crash) -> Result<()> {
-        match crash {
-            Crash::Client => self.call().map(|()| self.sent.set(self.unstable.borrow().len())),
-            Crash::Power => self.sync(),
-        }
-    }
-
-    fn sync(&self) -> Result<()> {
+    fn order(&self) -> Result<()> {
         self.call()?;
         self.unstable.take().iter().for_each(|change| change.apply(&mut self.stable.borrow_mut()));
-        self.sent.set(0);
         Ok(())
     }
 }
@@ -140,9 +129,18 @@ impl<'a> Stack<'a> {
         self.top(|file, below| file.write(below, data, offset as u64))
     }
 
+    pub fn sync(&self) -> Result<()> {
+        self.each(ChunkedFile::prepare_sync)?;
+        self.medium.order()
+    }
+
     pub fn finish(&self) -> Result<()> {
+        self.each(ChunkedFile::finish)
+    }
+
+    fn each(&self, work: fn(&mut ChunkedFile, &dyn Backing) -> Result<()>) -> Result<()> {
         let mut levels = (0..self.files.len()).map(|at| Level(&self.files[at..], self.medium));
-        levels.try_for_each(|level| level.top(|file, below| file.finish(below)))
+        levels.try_for_each(|level| level.top(work))
     }
 
     pub fn catch_up(&self) {
@@ -182,12 +180,9 @@ impl Backing for Level<'_> {
         self.top(|file, below| file.set_len(below, len))
     }
 
-    fn order(&self, _: Crash) -> Result<()> {
+    /// A chunked file keeps its writes in order by itself.
+    fn order(&self) -> Result<()> {
         Ok(())
-    }
-
-    fn sync(&self) -> Result<()> {
-        self.top(|file, below| file.sync(below))
     }
 }
 
