@@ -78,6 +78,7 @@ impl Volume {
         if told.version != state.version {
             state.version = told.version;
             self.outdate(inode, state, told);
+            state.excuse_sole_holds();
         }
         let (old, mut new) = (state.attr, told.attr);
         if state.attrs_held && !told.attrs_granted {

@@ -53,7 +53,7 @@ impl Volume {
     }
 
     fn pin(&self, inode: &Arc<Inode>, state: &mut State, is_sole: bool) -> Hold {
-        let sole = is_sole.then_some(state.changes);
+        let sole = is_sole.then(|| state.breaches());
         state.rare_mut().pins += 1;
         state.rare_mut().sole_pins.extend(sole);
         let mut hold = Hold::new(state.changes, Pinned(self.me.clone(), Arc::clone(inode), sole));
@@ -79,8 +79,20 @@ impl Volume {
 }
 
 impl State {
+    /// The latest change was no other client's, if all of the file has stayed exclusive.
+    pub fn excuse_sole_holds(&mut self) {
+        if !self.rare().sole_pins.is_empty() && self.held.covers(Range::ALL, Mode::Exclusive) {
+            self.rare_mut().excused += 1;
+        }
+    }
+
+    /// Counts the changes that break a hold.
+    fn breaches(&self) -> u64 {
+        self.changes - self.rare().excused
+    }
+
     pub fn is_sole_hold_broken(&self) -> bool {
-        self.rare().sole_pins.iter().any(|&changes| changes != self.changes)
+        self.rare().sole_pins.iter().any(|&breaches| breaches != self.breaches())
     }
 }
 
@@ -91,7 +103,7 @@ impl Drop for Pinned {
         let mut state = self.1.state.write();
         state.rare_mut().pins -= 1;
         let sole_pins = &mut state.rare_mut().sole_pins;
-        if let Some(at) = sole_pins.iter().position(|&changes| Some(changes) == self.2) {
+        if let Some(at) = sole_pins.iter().position(|&breaches| Some(breaches) == self.2) {
             sole_pins.swap_remove(at);
         }
         let is_awaited = state.rare().pins == 0 && !state.rare().recalls.is_empty();

@@ -77,8 +77,10 @@ pub(super) struct Rare {
     pub recalls: Vec<Pending>,
     /// Holds, which put recalls off.
     pub pins: u32,
-    /// The count of changes at each of those that are exclusive and of the whole file.
+    /// The count of breaches at each of those that are exclusive and of the whole file.
     pub sole_pins: Vec<u64>,
+    /// Changes that broke none of those.
+    pub excused: u64,
     /// What was held when the session lapsed, until it is reclaimed.
     pub former: Option<Ranges>,
     pub had_attrs: bool,
@@ -97,6 +99,7 @@ static USUAL: Rare = Rare {
     recalls: Vec::new(),
     pins: 0,
     sole_pins: Vec::new(),
+    excused: 0,
     former: None,
     had_attrs: false,
     locks: Vec::new(),

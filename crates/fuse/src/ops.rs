@@ -96,7 +96,9 @@ impl FileSystem {
             Ok(Replied::Lost) => inode.iter().for_each(|inode| self.kernel.distrust(inode)),
             Err(error) => {
                 // The caller gets only the number, so the sentence goes to whoever runs the mount.
-                if error != Error::from_errno(error.errno()) {
+                if error.errno() == libc::EIO {
+                    tracing::warn!("request {opcode} failed: {error}");
+                } else if error != Error::from_errno(error.errno()) {
                     tracing::debug!("request {opcode} failed: {error}");
                 }
                 if self.calls.end(unique) {

@@ -40,7 +40,7 @@ fn repetitive_text_takes_under_half_on_the_server_and_does_not_show() {
     let server = server(Transport::Tcp);
     let url = server.url(&stacked(&server, BOTH));
     let (address, options) = url.split_once('?').unwrap();
-    let remote = format!("{address}/text?{options}");
+    let remote = format!("{address}/data/text?{options}");
     let lines = (0..).map(|n| format!("line {n}: the quick brown fox jumps over the lazy dog\n"));
     let text: Vec<u8> = lines.flat_map(String::into_bytes).take(8_000_000).collect();
     fs::write(server.home().join("text"), &text).unwrap();
@@ -50,7 +50,12 @@ fn repetitive_text_takes_under_half_on_the_server_and_does_not_show() {
     assert!(stored.len() < text.len() / 2, "{}", stored.len());
     assert!(!stored.windows(9).any(|bytes| bytes == b"brown fox"));
     assert!(server.dafs(["cat", &remote]).success().as_bytes() == text);
-    assert!(server.dafs(["ls", "-l", &url]).success().contains(" 8000000 "));
+    assert!(
+        server
+            .dafs(["ls", "-l", &format!("{address}/data?{options}")])
+            .success()
+            .contains(" 8000000 ")
+    );
 }
 
 #[test]

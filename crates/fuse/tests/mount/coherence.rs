@@ -24,8 +24,8 @@ fn an_open_descriptor_sees_each_write_growth_and_truncation(transport: Transport
 }
 
 #[test]
-fn so_it_does_with_other_options() {
-    for options in ["cache=0", "block=4K&cache=1M"] {
+fn so_it_does_with_no_cache_and_through_layers() {
+    for options in ["cache=0", "block=4K&cache=1M", "layers=compress"] {
         let (a, b, _server) = two_mounts(Transport::Shm, options);
         follow_changes(&a, &b);
     }

@@ -62,7 +62,7 @@ fn a_mapping_sees_writes_and_its_stores_are_seen(transport: Transport) {
 
 #[test]
 fn a_read_only_mapping_follows_another_mounts_stores() {
-    for options in ["", "cache=0"] {
+    for options in ["", "cache=0", "layers=compress"] {
         let (a, b, _server) = two_mounts(Transport::Shm, options);
         let stored = Mapping::writable(&a.open("file"));
         let seen = Mapping::new(&File::open(b.path("file")).unwrap(), ProtFlags::READ);

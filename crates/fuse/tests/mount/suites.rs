@@ -53,8 +53,19 @@ fn a_link_fails_where_it_does_on_the_servers_disk() {
 #[test]
 #[ignore = "needs fsx: `scripts/test mount` runs it"]
 fn fsx_finds_no_fault_in_ten_thousand_operations() {
+    fsx("cache=1M");
+}
+
+#[test]
+#[ignore = "needs fsx: `scripts/test mount` runs it"]
+fn fsx_finds_none_through_compress_and_encrypt() {
+    fsx("cache=1M&layers=compress,encrypt&layer-key=layer-key");
+}
+
+fn fsx(options: &str) {
     let server = Server::start(Transport::Shm);
-    let mount = Mounted::new(&server, "cache=1M");
+    fs::write(server.home().join("layer-key"), server.dafs(["keygen"]).success()).unwrap();
+    let mount = Mounted::new(&server, options);
     // A file larger than the cache, and the operations that are off by default.
     let settings = "flen = 2097152\n[weights]\nclose_open = 1\ninvalidate = 1\nfsync = 0.1\n\
                     posix_fallocate = 1\npunch_hole = 1\nsendfile = 1\ncopy_file_range = 1\n";
