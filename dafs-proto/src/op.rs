@@ -26,9 +26,10 @@ pub enum Op {
     Create { dir: NodeId, name: Vec<u8>, mode: u32, what: NewNode },
     /// `Named`.
     Link { node: NodeId, dir: NodeId, name: Vec<u8> },
-    /// `Removed`. `closed` is a node that the client has not open: if that is what loses its last
-    /// name, and no other session has it open, the server drops it without waiting for `Forget`.
-    Remove { dir: NodeId, name: Vec<u8>, directory: bool, closed: Option<NodeId> },
+    /// `Removed`. `closed` is a node that the client has not open, with the serial of its latest
+    /// entry: if that is what loses its last name, no later entry has opened it, and no other
+    /// session has it open, the server drops it without waiting for `Forget`.
+    Remove { dir: NodeId, name: Vec<u8>, directory: bool, closed: Option<(NodeId, u64)> },
     /// `Renamed`. `flags` are those of `renameat2`; `closed` is as for `Remove`.
     Rename {
         from_dir: NodeId,
@@ -36,7 +37,7 @@ pub enum Op {
         to_dir: NodeId,
         to: Vec<u8>,
         flags: u32,
-        closed: Option<NodeId>,
+        closed: Option<(NodeId, u64)>,
     },
     /// `Listing`: the page after `cookie`, which is 0 at first, without `.` and `..`.
     List { dir: NodeId, cookie: u64 },

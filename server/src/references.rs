@@ -38,13 +38,18 @@ impl Reference {
         self.silent || self.opens.access != Rights::NONE
     }
 
+    /// Whether an open has crossed what the client said when it knew the entry with this serial.
+    pub fn was_opened_after(&self, serial: u64) -> bool {
+        serial < self.opens.serial
+    }
+
     /// Takes the client's word for how it has the node open, but gives it no new right.
     pub fn report(&mut self, report: Opens, holds_attrs: bool) {
         if report.turn < self.opens.turn {
             return;
         }
         self.opens.turn = report.turn;
-        if report.serial < self.opens.serial {
+        if self.was_opened_after(report.serial) {
             self.opens.access = self.opens.access | report.access;
             return;
         }

@@ -233,6 +233,11 @@ impl OpenFile {
         if state.changes != changes || state.changing > 0 || !is_same(&state) {
             return Ok(true);
         }
+        // A copy would stay dirty after the write-back that gives the block's delegation up.
+        let bytes = Range::at(number * volume.block_size() as u64, volume.block_size() as u64);
+        if state.flushing && !state.held.covers(bytes, Mode::Exclusive) {
+            return Ok(false);
+        }
         if self.make_writable(pool, &mut state, number, 0).is_none() {
             return Ok(false);
         }

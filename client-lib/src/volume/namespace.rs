@@ -209,6 +209,8 @@ impl Volume {
     }
 }
 
-fn closed(victim: &Option<Arc<Inode>>) -> Option<NodeId> {
-    victim.as_ref().filter(|inode| !inode.opens.lock().any()).map(|inode| inode.id)
+fn closed(victim: &Option<Arc<Inode>>) -> Option<(NodeId, u64)> {
+    let inode = victim.as_ref()?;
+    let state = inode.state.read();
+    (!inode.opens.lock().any()).then_some((inode.id, state.serial))
 }

@@ -67,6 +67,12 @@ impl Opens {
         }
     }
 
+    /// Counts an open before its entry's serial is taken in. Otherwise another thread could report
+    /// that serial without the open.
+    fn expect(&mut self, share: Share, by: i32) {
+        self.count(Share { deny: [false; 2], ..share }, by);
+    }
+
     /// What the node is open for, and what is denied. Delayed writes count as an open: they must
     /// reach whoever has the file open after its last name is gone.
     pub fn summary(&self, state: &State) -> (Rights, Rights) {
@@ -209,6 +215,10 @@ impl Volume {
             };
             // A create that was sent twice may have made the name the first time.
             let changed = created || creates;
+            if let (Some(entry), true) = (&entry, opened) {
+                let (inode, _) = volume.table.lock().intern(entry);
+                inode.opens.lock().expect(share, 1);
+            }
             let found = volume.name(&dir, &told, &name, entry.as_ref(), changed, answer.replayed);
             let Some(inode) = found else { return fail(libc::ENOENT) };
             if opened {
@@ -241,6 +251,7 @@ impl Volume {
             if entry.node != inode.id || inode.state.read().gone {
                 return fail(libc::ESTALE);
             }
+            inode.opens.lock().expect(share, 1);
             volume.enter(&entry, None, answer.replayed);
             volume.admit_open(&who, &inode, share, answer)
         })
@@ -256,6 +267,7 @@ impl Volume {
     ) -> Result<()> {
         let mut state = inode.state.write();
         let mut opens = inode.opens.lock();
+        opens.expect(share, -1);
         let checked = opens.check(share);
         opens.count(share, i32::from(checked.is_ok()));
         drop(opens);

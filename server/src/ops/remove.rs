@@ -37,7 +37,7 @@ impl Step<'_> {
         dir: NodeId,
         name: &[u8],
         directory: bool,
-        closed: Option<NodeId>,
+        closed: Option<(NodeId, u64)>,
     ) -> Result<Outcome> {
         let (dir, fd) = self.directory(dir)?;
         self.require_writable()?;
@@ -58,7 +58,7 @@ impl Step<'_> {
         (from_dir, from): (NodeId, &[u8]),
         (to_dir, to): (NodeId, &[u8]),
         flags: u32,
-        closed: Option<NodeId>,
+        closed: Option<(NodeId, u64)>,
     ) -> Result<Outcome> {
         if ![0, libc::RENAME_NOREPLACE, libc::RENAME_EXCHANGE].contains(&flags) {
             return refuse(Errno::INVAL);
@@ -137,7 +137,7 @@ impl Step<'_> {
         stat: Stat,
         dir: &'a Arc<Node>,
         name: &'a [u8],
-        closed: Option<NodeId>,
+        closed: Option<(NodeId, u64)>,
     ) -> Result<Victim<'a>> {
         let descriptors = &self.export.descriptors;
         // Those who may never come back must not use up the room of those who are here.
@@ -148,8 +148,9 @@ impl Step<'_> {
         let others = others.map(|it| it.holder).filter(|&it| roomy || core.is_live(it));
         let mut keepers: SmallVec<_> = others.collect();
         // The remover may have delayed writes that the others can still read.
-        if (closed != Some(node.id) || !keepers.is_empty())
-            && referrers.iter().any(|it| it.holder == self.holder)
+        if let Some(own) = referrers.iter().find(|it| it.holder == self.holder)
+            && (!keepers.is_empty()
+                || closed.is_none_or(|(id, serial)| id != node.id || own.was_opened_after(serial)))
         {
             keepers.push(self.holder);
         }
