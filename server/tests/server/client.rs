@@ -226,6 +226,7 @@ pub fn mkdir(dir: NodeId, name: &str) -> Op {
 }
 
 pub fn remove(dir: NodeId, name: &str, closed: Option<NodeId>) -> Op {
+    let closed = closed.map(|node| (node, u64::MAX));
     Op::Remove { dir, name: name.into(), directory: false, closed }
 }
 
