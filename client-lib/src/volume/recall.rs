@@ -247,8 +247,12 @@ impl Volume {
             let Some(pending) = state.rare().recalls.iter().find(|it| it.key == key) else {
                 return;
             };
-            let (id, dirty) = (pending.id, state.blocks.dirty());
-            if !dirty.iter().any(|number| pending.shelters(Range::at(number * size, size))) {
+            let (id, numbers) = (pending.id, numbers_of(pending.range, self.block_size()));
+            // An overlapping recall may be the one that shelters what this answer would give up.
+            let is_sheltered = |number: &u64| {
+                state.rare().recalls.iter().any(|it| it.shelters(Range::at(number * size, size)))
+            };
+            if numbers.is_empty() || !state.blocks.dirty().range(numbers).any(is_sheltered) {
                 state.rare_mut().recalls.retain(|pending| pending.key != key);
                 self.provider.notify(Notice::Returned { recall: id, opens: None });
                 drop(state);
