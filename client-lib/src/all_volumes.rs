@@ -65,6 +65,10 @@ struct Place {
 }
 
 pub(crate) fn connect(address: Address, options: &Options) -> Result<Client> {
+    if options.disk_cache.is_some() || options.offline {
+        let why = "a disk cache is of one volume: name one, or drop disk-cache= and offline=";
+        return Err(crate::Error::new(libc::EINVAL, why));
+    }
     let dialer = Dialer::new(&address, options)?;
     let list = List { dialer, fetched: Duration::ZERO, members: Vec::new(), ended: false };
     let all = AllVolumes {

@@ -13,6 +13,7 @@ counts! {
     ReadHits "read_hits"
     ReadMisses "read_misses"
     BlocksFetched "blocks_fetched"
+    BlocksFromDisk "blocks_from_disk"
     BlocksReadAhead "blocks_read_ahead"
     BlocksWritten "blocks_written"
     UncachedReads "uncached_reads"

@@ -20,6 +20,7 @@ mod client;
 mod counters;
 mod dir;
 pub mod direct;
+mod disk;
 mod error;
 mod file;
 mod hints;
@@ -37,6 +38,8 @@ mod walk;
 
 pub use client::Client;
 pub use dir::{DirEntry, ReadDir};
+#[doc(hidden)]
+pub use disk::disk_cache_options;
 pub use error::{Error, Result};
 pub use file::File;
 pub use hints::{Advice, Policy, View};

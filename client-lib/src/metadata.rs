@@ -68,11 +68,7 @@ impl Metadata {
 
     /// When the data last changed.
     pub fn modified(&self) -> SystemTime {
-        let Time { seconds, nanos } = self.attr.mtime;
-        let whole = Duration::from_secs(seconds.unsigned_abs());
-        if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) }
-            .and_then(|time| time.checked_add(Duration::from_nanos(nanos.into())))
-            .unwrap_or(UNIX_EPOCH)
+        system_time(self.attr.mtime)
     }
 
     /// The same with another size, for a layer that changes sizes.
@@ -135,7 +131,18 @@ pub enum Timestamp {
     At(SystemTime),
 }
 
+fn system_time(Time { seconds, nanos }: Time) -> SystemTime {
+    let whole = Duration::from_secs(seconds.unsigned_abs());
+    if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) }
+        .and_then(|time| time.checked_add(Duration::from_nanos(nanos.into())))
+        .unwrap_or(UNIX_EPOCH)
+}
+
 impl Timestamp {
+    pub(crate) fn from_wire(time: Time) -> Self {
+        Self::At(system_time(time))
+    }
+
     fn on_wire(self) -> NewTime {
         let Self::At(time) = self else { return NewTime::Now };
         let nanos = match time.duration_since(UNIX_EPOCH) {

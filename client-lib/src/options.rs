@@ -154,7 +154,11 @@ impl Options {
             }
             ("layer-key", _) => self.layer_key = Some(text()?.into()),
             ("disk-cache", _) => self.disk_cache = Some(text()?.into()),
-            ("disk-cache-size", _) => self.disk_cache_size = Some(size(value)?),
+            ("disk-cache-size", _) => {
+                let fits = |size: &usize| *size as u64 >= dafs_layers::disk::Store::MIN_SIZE;
+                self.disk_cache_size =
+                    Some(Some(size(value)?).filter(fits).ok_or("use 64K or more")?);
+            }
             ("offline", _) => self.offline = switch()?,
             _ => return Err("it is not known"),
         }

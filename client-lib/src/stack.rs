@@ -25,12 +25,9 @@ pub(crate) fn build_at(address: Address) -> Result<Client> {
     if address.volume.as_deref().or(options.volume.as_deref()) == Some(dafs_proto::ALL_VOLUMES) {
         return crate::all_volumes::connect(address, &options);
     }
-    if options.disk_cache.is_some() || options.offline {
-        return Err(crate::layer::unsupported());
-    }
     let codecs = codecs(&options)?;
-    let volume = Volume::connect(&address, &options)?;
-    layered(Arc::clone(&volume) as _, Some(volume), codecs, &options)
+    let (lowest, volume) = crate::disk::connect(&address, &options)?;
+    layered(lowest, volume, codecs, &options)
 }
 
 /// A client with a layer for each of `codecs` on `below`.

@@ -1,7 +1,7 @@
 //! The lowest layer: a server's volume, cached as far as delegations allow.
 //!
 //! Lock order: an inode's state, then its opens, then any one of the table, the dirty list, the
-//! cache and the provider. No thread waits or submits a request while it holds one of them, and a
+//! cache, the disk cache and the provider. No thread waits or submits a request while it holds one of them, and a
 //! second inode's state is only ever tried.
 
 mod absorb;
@@ -9,6 +9,7 @@ mod attributes;
 mod blocks;
 mod direct;
 mod dirty;
+mod disk;
 mod fetch;
 mod flush;
 mod handle;
@@ -33,7 +34,7 @@ mod workers;
 mod write;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use dafs_cache::{Cache, Manager};
@@ -47,6 +48,8 @@ use dafs_transport::{Access, Address, Kind};
 pub(crate) use direct::Finish;
 pub(crate) use handle::OpenFile;
 use inode::Inode;
+pub(crate) use layer::statvfs_of;
+pub(crate) use lookup::check_name;
 use table::Table;
 
 use crate::counters::{self, Counters};
@@ -63,8 +66,9 @@ pub(crate) struct Volume {
     options: Options,
     provider: Provider<Volume>,
     counters: Arc<Counters>,
-    /// None under `cache=0`.
+    /// None under `cache=0`, unless a disk cache needs a little to pass blocks through.
     pool: Option<Pool>,
+    disk: OnceLock<disk::Disk>,
     sharing: Sharing,
     bounces: Mutex<Vec<Arc<Region>>>,
     root: Arc<Inode>,
@@ -119,13 +123,25 @@ impl Caller {
 }
 
 pub(crate) fn counter_names() -> impl Iterator<Item = &'static str> {
-    counters::NAMES.iter().chain(dafs_cache::COUNTERS).chain(&["dirty_bytes", "nodes"]).copied()
+    counters::NAMES
+        .iter()
+        .chain(dafs_cache::COUNTERS)
+        .chain(&["dirty_bytes", "nodes", "offline"])
+        .copied()
+}
+
+/// The device number of the volume with this root.
+pub(crate) fn device_of(root: dafs_proto::NodeId) -> u64 {
+    libc::makedev(0xdaf, (root.generation ^ root.inode) as u32 & 0xf_ffff)
 }
 
 impl Pool {
     fn new(options: &Options, sharing: Sharing, kind: Kind) -> Result<Option<(Self, Register)>> {
         let block = options.block;
-        let size = options.cache.unwrap_or(DEFAULT_CACHE) / block * block;
+        let size = match options.cache.unwrap_or(DEFAULT_CACHE) {
+            0 if options.disk_cache.is_some() => disk::STAGING,
+            size => size / block * block,
+        };
         if size == 0 {
             return Ok(None);
         }
@@ -162,9 +178,10 @@ impl Volume {
             counters,
             dirty: dirty::Dirty::new(pool.as_ref().map_or(0, |pool| pool.size), options.block),
             pool,
+            disk: OnceLock::new(),
             sharing,
             bounces: Mutex::default(),
-            device: libc::makedev(0xdaf, (root.id.generation ^ root.id.inode) as u32 & 0xf_ffff),
+            device: device_of(root.id),
             root,
             table: Mutex::new(table),
             negatives: AtomicUsize::new(0),
@@ -207,6 +224,7 @@ impl Volume {
         let Some(threads) = threads.take() else { return Ok(()) };
         self.ending.store(true, SeqCst);
         let flushed = self.flush_all();
+        self.close_disk();
         if self.provider.is_up() {
             let promise = self.provider.promise(Request::new(vec![Op::Goodbye]), |_, _| Ok(()));
             let limit = Some(self.options.timeout.min(FAREWELL));

@@ -75,6 +75,7 @@ impl Volume {
         if replayed {
             return;
         }
+        self.check_disk(inode, state, told);
         if told.version != state.version {
             state.version = told.version;
             self.outdate(inode, state, told);
@@ -99,6 +100,7 @@ impl Volume {
         for grant in &told.granted {
             state.held.add(*grant);
         }
+        self.keep_attributes(inode, state);
     }
 
     /// Another client has changed the node: drops what no delegation has covered all along.
@@ -132,6 +134,7 @@ impl Volume {
         if blocks == 0 {
             return;
         }
+        self.drop_from_disk(inode, Range::ALL);
         let name = state.name();
         let text = format!("delayed writes to \"{name}\" are lost: {why}; write the data again");
         tracing::error!("{text}");
@@ -140,8 +143,9 @@ impl Volume {
         self.dirty.settle(inode, state);
     }
 
-    /// Drops the clean blocks and the fills in `bytes`.
-    pub(super) fn drop_clean(&self, state: &mut State, bytes: Range) {
+    /// Drops the clean blocks and the fills in `bytes`, from the disk cache too.
+    pub(super) fn drop_clean(&self, inode: &Inode, state: &mut State, bytes: Range) {
+        self.drop_from_disk(inode, bytes);
         if let (Some(pool), false) = (&self.pool, state.blocks.is_empty()) {
             state
                 .blocks
@@ -169,7 +173,7 @@ impl Volume {
         replayed: bool,
     ) {
         let mut state = inode.state.write();
-        self.drop_clean(&mut state, bytes);
+        self.drop_clean(inode, &mut state, bytes);
         self.absorb(inode, &mut state, told, replayed);
         state.attr.mode &= told.attr.mode | !SET_ID;
         if bytes.is_empty() {

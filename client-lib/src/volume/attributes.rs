@@ -140,6 +140,7 @@ impl Volume {
             if claims_attrs && (state.attrs_held || !answer.replayed) {
                 let ctime = if answer.replayed { state.attr.ctime } else { told.attr.ctime };
                 (state.attr, state.rights) = (Attr { ctime, ..told.attr }, told.rights);
+                volume.keep_attributes(&inode, &state);
             }
             Ok(())
         })

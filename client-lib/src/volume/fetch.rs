@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
 use dafs_cache::{BlockId, Buffer, Manager, Take};
+use dafs_layers::disk::BlockReader;
 use dafs_proto::limits::MAX_OFFSET;
 use dafs_proto::{Destination, Mode, Op, Outcome, Range};
 use smallvec::SmallVec;
@@ -130,18 +131,43 @@ impl Volume {
         self.provider.submit(request, move |volume, answer| volume.filled(&inode, run, answer));
     }
 
-    fn filled(&self, inode: &Inode, Run { first, buffers, fill }: Run, mut answer: Answer) {
+    fn filled(&self, inode: &Inode, run: Run, mut answer: Answer) {
         let mut left = match answer.take() {
             Ok(Outcome::Read(count)) => Some(count as usize).filter(|_| !answer.replayed),
             other => {
-                let _ = fill.failure.set(other.err().unwrap_or_else(confused));
+                let _ = run.fill.failure.set(other.err().unwrap_or_else(confused));
                 None
             }
         };
-        let mut state = inode.state.write();
-        for (number, (buffer, len)) in (first..).zip(buffers) {
+        self.land(inode, run, |_, len| {
             let arrived = left.map(|left| left.min(len));
             left = left.map(|left| left.saturating_sub(len));
+            arrived
+        });
+    }
+
+    /// Fills a run from the disk cache. A damaged block is dropped there, and so fetched next time.
+    fn load(&self, inode: &Inode, mut run: Run) {
+        let (first, size) = (run.first, self.block_size() as u64);
+        let read = |((buffer, len), reader): (&mut (Buffer, usize), &BlockReader)| {
+            buffer.bytes_mut().is_some_and(|bytes| reader.read(&mut bytes[..*len]))
+        };
+        let good: SmallVec<[bool; 16]> =
+            run.buffers.iter_mut().zip(&run.on_disk).map(read).collect();
+        for (number, _) in (first..).zip(&good).filter(|(_, good)| !**good) {
+            self.drop_from_disk(inode, Range::at(number * size, size));
+        }
+        self.counters.add(Count::BlocksFromDisk, good.iter().filter(|it| **it).count() as u64);
+        self.land(inode, run, |number, len| good[(number - first) as usize].then_some(len));
+        self.provider.signal();
+    }
+
+    /// Ends a fill. `arrived` tells, of each block in turn, how many of its bytes came.
+    fn land(&self, inode: &Inode, run: Run, mut arrived: impl FnMut(u64, usize) -> Option<usize>) {
+        let Run { first, buffers, on_disk, fill } = run;
+        let mut state = inode.state.write();
+        for (number, (buffer, len)) in (first..).zip(buffers) {
+            let arrived = arrived(number, len);
             if !matches!(state.blocks.get(number), Some(Slot::Filling(it)) if Arc::ptr_eq(it, &fill))
             {
                 continue;
@@ -149,7 +175,11 @@ impl Volume {
             match (arrived, &self.pool) {
                 (Some(len), Some(pool)) => {
                     pool.cache.admit(&buffer, true);
-                    state.blocks.insert(number, Slot::Ready(Block::clean(buffer, len)));
+                    let block = Block::clean(buffer, len);
+                    if on_disk.is_empty() {
+                        self.keep_block(inode, number, &block);
+                    }
+                    state.blocks.insert(number, Slot::Ready(block));
                 }
                 _ => state.blocks.take(number),
             }
@@ -163,6 +193,8 @@ impl Volume {
 struct Run {
     first: u64,
     buffers: SmallVec<[(Buffer, usize); 1]>,
+    /// Empty, or where the disk cache has each of them.
+    on_disk: Vec<BlockReader>,
     fill: Arc<Fill>,
 }
 
@@ -189,19 +221,23 @@ impl OpenFile {
                 let owner = (&*self.inode, &mut *state);
                 let taken = volume.take_buffer(pool, owner, number, len, self.caller.manager());
                 let Some(buffer) = taken else { break };
+                let on_disk = volume.find_on_disk(&self.inode, &mut state, number);
                 let joins = |run: &Run| {
                     let count = run.buffers.len();
-                    run.first + count as u64 == number && (count + 1) * block <= FILL
+                    (run.first + count as u64 == number && (count + 1) * block <= FILL)
+                        && run.on_disk.is_empty() == on_disk.is_none()
                 };
                 if !runs.last().is_some_and(joins) {
                     runs.push(Run {
                         first: number,
                         buffers: SmallVec::new(),
+                        on_disk: Vec::new(),
                         fill: Arc::default(),
                     });
                 }
                 if let Some(run) = runs.last_mut() {
                     run.buffers.push((buffer, len));
+                    run.on_disk.extend(on_disk);
                     state.blocks.insert(number, Slot::Filling(Arc::clone(&run.fill)));
                 }
             }
@@ -210,6 +246,10 @@ impl OpenFile {
         drop(state);
         let first = runs.first().map(|run| Arc::clone(&run.fill));
         for run in runs {
+            if !run.on_disk.is_empty() {
+                volume.load(&self.inode, run);
+                continue;
+            }
             volume
                 .counters
                 .add(Count::BlocksReadAhead, u64::from(ahead) * run.buffers.len() as u64);

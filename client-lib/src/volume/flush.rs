@@ -293,6 +293,7 @@ impl Volume {
             if let Some(block) =
                 state.blocks.ready_mut(*number).filter(|it| it.buffer.same(written))
             {
+                self.keep_block(&round.inode, *number, block);
                 block.dirty = 0..0;
                 pool.cache.mark_clean(&block.buffer);
                 state.blocks.set_dirty(*number, false);

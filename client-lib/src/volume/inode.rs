@@ -68,6 +68,10 @@ pub(super) struct State {
     pub by_volume: bool,
     /// The server no longer knows it.
     pub gone: bool,
+    /// Its record in the disk cache has been found current, and has followed it since.
+    pub proven: bool,
+    /// The directory has been listed for the disk cache.
+    pub surveyed: bool,
     rare: Option<Box<Rare>>,
 }
 

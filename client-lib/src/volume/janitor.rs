@@ -67,6 +67,7 @@ impl Volume {
                 self.announce_lapse();
             }
             self.forget_retired();
+            self.tend_disk();
             let Some(pool) = &self.pool else { continue };
             let dirty = pool.cache.dirty_bytes();
             draining = dirty > self.dirty.start || (draining && dirty > self.dirty.low);

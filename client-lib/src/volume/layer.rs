@@ -35,7 +35,7 @@ impl Layer for Volume {
         let found = if name == b".." {
             let parent = inode.state.read().place.as_ref().map(|(dir, _)| Arc::clone(dir));
             Some(parent.unwrap_or_else(|| Arc::clone(&self.root)))
-        } else if let Some(found) = self.cached_name(inode, name)? {
+        } else if let Some(found) = self.known_name(caller, dir, name)? {
             found
         } else {
             self.fetch_name(caller, self.directory(dir)?, name)?
@@ -70,6 +70,7 @@ impl Layer for Volume {
     }
 
     fn create(&self, caller: &Caller, dir: &Node, name: &OsStr, what: NewNode<'_>) -> Result<Node> {
+        self.survey(caller, dir);
         self.make(caller, &self.directory(dir)?, name.as_bytes(), what).map(Inode::into_node)
     }
 
@@ -124,15 +125,7 @@ impl Layer for Volume {
         let Outcome::Usage(usage) = self.ask(Request::new(vec![Op::Usage]))? else {
             return Err(confused());
         };
-        // SAFETY: `statvfs` holds only integers.
-        let mut told: libc::statvfs = unsafe { std::mem::zeroed() };
-        (told.f_bsize, told.f_frsize) = (usage.block_size, usage.block_size);
-        (told.f_blocks, told.f_bfree) = (usage.blocks, usage.blocks_free);
-        (told.f_bavail, told.f_files) = (usage.blocks_available, usage.files);
-        (told.f_ffree, told.f_favail) = (usage.files_free, usage.files_free);
-        (told.f_fsid, told.f_namemax) = (self.device, MAX_NAME as _);
-        told.f_flag = libc::ST_NODEV | if usage.read_only { libc::ST_RDONLY } else { 0 };
-        Ok(told)
+        Ok(statvfs_of(&usage, self.device))
     }
 
     fn priority(&self, caller: &Caller, node: &Node, new: Option<i32>) -> Result<i32> {
@@ -188,6 +181,7 @@ impl Layer for Volume {
         let cache = self.pool.as_ref().map(|pool| &pool.cache);
         match name {
             "dirty_bytes" => Some(cache.map_or(0, |cache| cache.dirty_bytes() as u64)),
+            "offline" => Some(0),
             "nodes" => Some(self.table.lock().len() as u64),
             _ if dafs_cache::COUNTERS.contains(&name) => {
                 cache.map_or(Some(0), |it| it.counter(name))
@@ -203,4 +197,16 @@ impl Layer for Volume {
     fn disconnect(&self) -> Result<()> {
         self.end()
     }
+}
+
+pub(crate) fn statvfs_of(usage: &dafs_proto::Usage, device: u64) -> libc::statvfs {
+    // SAFETY: `statvfs` holds only integers.
+    let mut told: libc::statvfs = unsafe { std::mem::zeroed() };
+    (told.f_bsize, told.f_frsize) = (usage.block_size, usage.block_size);
+    (told.f_blocks, told.f_bfree) = (usage.blocks, usage.blocks_free);
+    (told.f_bavail, told.f_files) = (usage.blocks_available, usage.files);
+    (told.f_ffree, told.f_favail) = (usage.files_free, usage.files_free);
+    (told.f_fsid, told.f_namemax) = (device, MAX_NAME as _);
+    told.f_flag = libc::ST_NODEV | if usage.read_only { libc::ST_RDONLY } else { 0 };
+    told
 }

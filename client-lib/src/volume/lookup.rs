@@ -12,7 +12,7 @@ use super::Volume;
 use super::inode::{Inode, State};
 use super::names::{Names, Page};
 use crate::error::fail;
-use crate::layer::{Caller, Listed};
+use crate::layer::{Caller, Listed, Node};
 use crate::provider::{Request, confused};
 use crate::{Error, Result};
 
@@ -25,7 +25,7 @@ impl State {
     }
 }
 
-pub(super) fn check_name(name: &[u8]) -> Result<()> {
+pub(crate) fn check_name(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME {
         return fail(libc::ENAMETOOLONG);
     }
@@ -52,6 +52,20 @@ impl Volume {
         self.trust()?;
         let found = dir.state.read().usable_names(Rights::EXECUTE).and_then(|it| it.get(name));
         if matches!(found, Some(Some(_))) { Ok(found) } else { check_name(name).map(|()| found) }
+    }
+
+    /// As `cached_name`, after the listing that a disk cache wants of each directory in use.
+    #[inline]
+    pub(super) fn known_name(
+        &self,
+        caller: &Caller,
+        dir: &Node,
+        name: &[u8],
+    ) -> Result<Option<Option<Arc<Inode>>>> {
+        match self.cached_name(self.inode(dir)?, name)? {
+            None if self.survey(caller, dir) => self.cached_name(self.inode(dir)?, name),
+            found => Ok(found),
+        }
     }
 
     pub(super) fn fetch_name(
@@ -87,6 +101,7 @@ impl Volume {
         let mut state = dir.state.write();
         self.absorb(dir, &mut state, told, replayed);
         self.set_name(&mut state, name, inode.as_ref(), changed, replayed);
+        self.keep_name(dir, name, entry.map(|entry| entry.node));
         inode
     }
 
@@ -153,6 +168,7 @@ impl Volume {
             volume.absorb(&dir, &mut state, &told, answer.replayed);
             if let (Some(names), false) = (&mut state.names, answer.replayed) {
                 names.learn_page(cookie, &page, end);
+                volume.keep_page(&dir, &page, end.then_some(names));
             }
             Ok(listed(page))
         });
@@ -165,6 +181,7 @@ impl Volume {
             return Ok(target.to_vec());
         }
         let target = self.ask_bytes(Request::new(vec![Op::ReadLink { node: inode.id }]))?;
+        self.keep_target(inode, &target);
         // A link's target never changes.
         inode.state.write().rare_mut().link_target = Some(target.as_slice().into());
         Ok(target)

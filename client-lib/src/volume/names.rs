@@ -40,6 +40,16 @@ impl Names {
         }
     }
 
+    /// Whether every name is known.
+    pub fn is_complete(&self) -> bool {
+        self.complete
+    }
+
+    /// Whether `name` is known not to exist.
+    pub fn lacks(&self, name: &[u8]) -> bool {
+        self.map.get(name).map_or(self.complete, Option::is_none)
+    }
+
     /// Records what the server has told, and says whether that took a negative entry.
     pub fn learn(&mut self, name: &[u8], inode: Option<&Arc<Inode>>) -> bool {
         if inode.is_none() && self.complete {

@@ -22,17 +22,14 @@ impl Volume {
         name: &[u8],
         what: NewNode<'_>,
     ) -> Result<Arc<Inode>> {
+        let new = what;
         let (mode, what) = match what {
             NewNode::Directory(mode) => (mode, dafs_proto::NewNode::Directory),
             NewNode::Symlink(to) => (0o777, dafs_proto::NewNode::Symlink(to.as_bytes().to_vec())),
             NewNode::Special(mode, device) => (mode, dafs_proto::NewNode::Special(device)),
         };
-        self.add_name(
-            caller,
-            dir,
-            name,
-            Op::Create { dir: dir.id, name: name.to_vec(), mode, what },
-        )
+        let op = Op::Create { dir: dir.id, name: name.to_vec(), mode, what };
+        self.add_name(caller, dir, name, op).inspect(|inode| self.keep_new(inode, new))
     }
 
     pub(super) fn add_link(
@@ -86,6 +83,7 @@ impl Volume {
         if state.held.covers(Range::ALL, Mode::Shared) {
             state.attr.ctime = state.attr.ctime.max(attr.ctime);
         }
+        self.keep_attributes(inode, &state);
     }
 
     /// As `update`, for a node that has lost a name.
@@ -148,7 +146,7 @@ impl Volume {
         }
         check_present(from_dir).and(check_present(to_dir))?;
         let mut source = self.remembered(from_dir, from);
-        if source.is_none() && self.dirty.any() {
+        if source.is_none() && (self.dirty.any() || self.disk.get().is_some()) {
             source = self.fetch_name(caller, Arc::clone(from_dir), from)?;
         }
         // If this client dies, the new name must not lead to half a file.
@@ -203,6 +201,7 @@ impl Volume {
         let mut state = dir.state.write();
         self.absorb(dir, &mut state, told, replayed);
         self.set_name(&mut state, name, inode.as_ref(), true, replayed);
+        self.keep_name(dir, name, node.map(|node| node.node));
         if let (Some(_), None, Some(names)) = (node, &inode, &mut state.names) {
             names.forget(name);
         }

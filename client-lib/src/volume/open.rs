@@ -127,7 +127,7 @@ impl Volume {
             }
             Target::Name(dir, name) => {
                 let name = std::os::unix::ffi::OsStrExt::as_bytes(name);
-                match self.cached_name(self.inode(dir)?, name)? {
+                match self.known_name(caller, dir, name)? {
                     Some(Some(_)) if options.has(libc::O_CREAT | libc::O_EXCL) => {
                         return fail(libc::EEXIST);
                     }
@@ -183,6 +183,7 @@ impl Volume {
             cache,
         })];
         let will_read = options.read && !options.has(libc::O_TRUNC) && !exclusive;
+        let is_cold = is_cold && self.disk.get().is_none();
         if let (Some(pool), true) = (&self.pool, cache && will_read && is_cold) {
             ops.push(Op::ReadSmall { node: NodeId::CURRENT, limit: SMALL.min(pool.span) as u32 });
         }

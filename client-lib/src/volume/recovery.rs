@@ -23,7 +23,7 @@ const MAX_DEPTH: usize = 2048;
 const MAX_LOST: usize = 1024;
 
 pub(super) struct Recovery {
-    boot: u64,
+    pub boot: u64,
     /// The first connection to the server's current boot.
     pub booted_before: u64,
     /// Counts the times that the session has lapsed.
@@ -90,6 +90,7 @@ impl Events for Volume {
         let pays = has_lapsed && recovery.volume_pays();
         let stamp = recovery.stamp.take_if(|_| has_lapsed);
         drop(recovery);
+        self.keep_boot(welcome.boot);
         if !has_lapsed && !in_doubt {
             return Ok(());
         }
@@ -100,11 +101,11 @@ impl Events for Volume {
             let mut state = inode.state.write();
             denies |= inode.opens.lock().denies();
             if in_doubt {
-                self.distrust(&mut state);
+                self.distrust(inode, &mut state);
             }
             if has_rebooted {
                 // A change time can survive a power cut that the data does not.
-                self.outdate_clean(&mut state);
+                self.outdate_clean(inode, &mut state);
                 state.changes += 1;
                 state.reboots += 1;
             }
@@ -142,8 +143,8 @@ impl Events for Volume {
 
 impl Volume {
     /// Drops all that a change of this client's own may have made wrong.
-    fn distrust(&self, state: &mut State) {
-        self.outdate_clean(state);
+    fn distrust(&self, inode: &Inode, state: &mut State) {
+        self.outdate_clean(inode, state);
         (state.attrs_held, state.changes) = (false, state.changes + 1);
         if !state.is_dirty() {
             state.held = Ranges::default();
@@ -164,7 +165,7 @@ impl Volume {
             unheld.add(dafs_proto::Held { range: Range::ALL, mode: Mode::Shared });
             former.iter().for_each(|held| unheld.remove(held.range));
             for held in unheld.iter() {
-                self.drop_clean(state, held.range);
+                self.drop_clean(inode, state, held.range);
                 state.names.iter_mut().for_each(|names| **names = Default::default());
                 state.changes += 1;
             }
@@ -316,7 +317,7 @@ impl Volume {
             // Delayed writes survive where nobody else can have come in between.
             let held = state.held.clone();
             let exclusive = entry.state.granted.iter().filter(|it| it.mode == Mode::Exclusive);
-            self.outdate_clean(&mut state);
+            self.outdate_clean(inode, &mut state);
             exclusive.for_each(|grant| state.held.add(*grant));
             self.outdate(inode, &mut state, &entry.state);
             state.held = held;
@@ -326,8 +327,8 @@ impl Volume {
         state.shed_rare();
     }
 
-    fn outdate_clean(&self, state: &mut State) {
-        self.drop_clean(state, Range::ALL);
+    fn outdate_clean(&self, inode: &Inode, state: &mut State) {
+        self.drop_clean(inode, state, Range::ALL);
         state.names.iter_mut().for_each(|names| **names = Default::default());
     }
 }

@@ -62,7 +62,7 @@ impl OpenFile {
     /// Writes at `offset`, or with none at the end, and tells where.
     pub(super) fn write(&self, data: &[u8], offset: Option<u64>) -> Result<Bytes<u64>> {
         let volume = &*self.volume;
-        let pool = volume.pool.as_ref().filter(|_| self.cached);
+        let pool = volume.pool.as_ref().filter(|_| self.cached && volume.options.cache != Some(0));
         let (Some(pool), Some(start)) = (pool, offset) else {
             return match pool.filter(|pool| data.len() <= pool.span && !data.is_empty()) {
                 Some(pool) => self.write_span(pool, data, None),

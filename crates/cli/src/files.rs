@@ -7,7 +7,7 @@ mod info;
 mod ls;
 mod mkdir;
 mod mv;
-mod output;
+pub mod output;
 mod place;
 mod rm;
 mod stat;

@@ -1,5 +1,6 @@
 //! The `dafs` command. Internal: its interface is the command line, described in `docs/cli.md`.
 
+mod cache;
 mod doctor;
 mod files;
 mod handover;
@@ -38,6 +39,9 @@ enum Command {
     Status(status::Args),
     /// Run a program with a volume at a path, with no mount and no root
     Run(run::Args),
+    /// List, sync and trim a disk cache
+    #[command(subcommand)]
+    Cache(cache::Command),
     /// Print a new key, fit for key= and layer-key=
     Keygen,
     /// Print a completion script for a shell
@@ -64,6 +68,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Handover(args) => handover::run(args),
         Command::Status(args) => status::run(&args),
         Command::Run(args) => run::run(args),
+        Command::Cache(command) => cache::run(command),
         Command::Keygen => keygen::run(),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Man { directory } => manual::pages(Cli::command(), &directory),

@@ -11,9 +11,9 @@ mod offline;
 mod packs;
 mod store;
 
-pub use catalog::{Catalog, Conflict, Origin, Record};
+pub use catalog::{Catalog, Conflict, Origin, Place, Record, Settings};
 pub use directory::Directory;
-pub use log::{Base, Entry, Log, Place, Step};
-pub use offline::{Object, Offline};
-pub use packs::{BLOCK, BlockReader, Sum, block_sum, file_sum};
+pub use log::{Base, Entry, Log, Step};
+pub use offline::{Object, Offline, UPLOAD_PREFIX};
+pub use packs::{BlockReader, Sum, block_sum, file_sum};
 pub use store::Store;

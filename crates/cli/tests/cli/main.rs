@@ -1,6 +1,7 @@
 //! The `dafs` command, against a real server.
 
 mod bench;
+mod cache;
 mod copying;
 mod listing;
 mod manual;

@@ -5,6 +5,7 @@ mod clients;
 mod concurrency;
 mod delegations;
 mod direct;
+mod disk;
 mod examples;
 mod files;
 mod holds;

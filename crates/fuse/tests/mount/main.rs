@@ -6,6 +6,7 @@ mod files;
 mod lifetime;
 mod locks;
 mod mapping;
+mod offline;
 mod suites;
 mod users;
 

@@ -12,7 +12,8 @@ use super::directory::private;
 use crate::{Error, Result};
 
 const VERSION: u32 = 1;
-const HEADER: usize = 8 + 4;
+/// The magic, the version and their checksum, which tells a newer file from a damaged one.
+const HEADER: usize = 8 + 4 + 8;
 /// An entry's length and checksum.
 const FRAME: usize = 4 + 8;
 
@@ -31,7 +32,7 @@ pub(super) fn read<T: BorshDeserialize>(path: &Path, magic: &[u8; 8]) -> Result<
         other => other.map_err(Error::at("read", path))?,
     };
     let version = bytes.strip_prefix(magic).and_then(|rest| rest.first_chunk().copied());
-    match version.map(u32::from_le_bytes) {
+    match version.map(u32::from_le_bytes).filter(|&it| bytes.starts_with(&header(magic, it))) {
         Some(VERSION) => {}
         Some(newer) if newer > VERSION => {
             let why = format!("{path:?} has format version {newer}, which is newer than the");
@@ -56,8 +57,9 @@ pub(super) fn read<T: BorshDeserialize>(path: &Path, magic: &[u8; 8]) -> Result<
     }
 }
 
-pub(super) fn header(magic: &[u8; 8]) -> Vec<u8> {
-    [&magic[..], &VERSION.to_le_bytes()].concat()
+fn header(magic: &[u8; 8], version: u32) -> Vec<u8> {
+    let fields = [&magic[..], &version.to_le_bytes()].concat();
+    [&fields[..], &xxh3_64(&fields).to_le_bytes()].concat()
 }
 
 pub(super) fn push(bytes: &mut Vec<u8>, entry: &impl BorshSerialize) {
@@ -81,7 +83,7 @@ impl Writer {
         file.set_len(end).map_err(Error::at("truncate", path))?;
         let mut writer = Self { file, path: path.to_owned(), end };
         if end == 0 {
-            writer.append(&header(magic))?;
+            writer.append(&header(magic, VERSION))?;
         }
         Ok(writer)
     }

@@ -7,7 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use dafs_proto::{Attr, NodeId, Time};
 use rustc_hash::FxHashSet;
 
-use super::catalog::{Conflict, Origin};
+use super::catalog::{Catalog, Origin, Place};
 use super::directory::{self, Directory, LOG, footprint, private};
 use super::frames::{self, Writer};
 use super::packs::Sum;
@@ -19,20 +19,13 @@ const DRAFT: &str = "draft";
 /// The generation of every node that was made offline.
 const MADE_OFFLINE: u64 = u64::MAX;
 
-/// A name in a directory.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
-pub struct Place {
-    /// The directory.
-    pub dir: NodeId,
-    /// The name.
-    pub name: Vec<u8>,
-}
-
 /// The server's version of a node, as it was cached.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Base {
     /// Its attributes.
     pub attr: Attr,
+    /// Whether an equal change time proves it unchanged.
+    pub settled: bool,
     /// The checksum of a file that was cached whole.
     pub sum: Option<Sum>,
     /// A symbolic link's target.
@@ -84,27 +77,46 @@ pub enum Step {
     },
 }
 
+impl Step {
+    /// The node that it is about.
+    pub fn node(&self) -> NodeId {
+        let (Self::Known { node, .. }
+        | Self::Create { node, .. }
+        | Self::Write { node, .. }
+        | Self::Link { node, .. }
+        | Self::Remove { node, .. }
+        | Self::Rename { node, .. }
+        | Self::Change { node, .. }) = self;
+        *node
+    }
+}
+
 /// An entry of the log. Steps are numbered from 0, in order.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 #[allow(missing_docs)]
 pub enum Entry {
-    /// The first entry. `tag` sets this log's conflict names apart.
+    /// The first entry. `tag` sets this log's conflict names apart, and its checksums of files are
+    /// made of blocks of `block` bytes.
     Start {
         origin: Origin,
         tag: u32,
+        block: u32,
     },
     Step(Step),
-    /// A replay is about to act under `name`, and to store the contents with checksum `sum`.
+    /// A replay is about to put the server's node `moved`, or contents of this length and
+    /// checksum, at `at`.
     Begun {
         step: u64,
-        name: Vec<u8>,
-        sum: Option<Sum>,
+        at: Place,
+        moved: Option<NodeId>,
+        contents: Option<(u64, Sum)>,
     },
-    /// The step is on the server's stable storage. Its node got `name`, if it got any.
+    /// The step is on the server's stable storage, and has left its node at `at`. `note` says why
+    /// it was not made as it was offline.
     Done {
         step: u64,
-        name: Option<Vec<u8>>,
-        conflict: Option<Conflict>,
+        at: Option<Place>,
+        note: Option<String>,
     },
     /// Every step is done, and the edit files may go.
     Finished,
@@ -117,6 +129,8 @@ pub struct Log {
     /// None until the first entry is added.
     writer: Option<Writer>,
     end: u64,
+    /// For the first entry.
+    block: u32,
     /// Whether entries were lost other than by a crash in the middle of the last one.
     pub damaged: bool,
     /// Whether a file was made or renamed since the last sync.
@@ -124,12 +138,14 @@ pub struct Log {
 }
 
 impl Log {
-    /// Reads the log. Contents whose entries are lost become new files in the root of `fallback`.
-    pub fn open(directory: &Directory, fallback: Option<&Origin>) -> Result<Self> {
+    /// Reads the log that goes with a store's records. Contents whose entries are lost become new
+    /// files in the root.
+    pub fn open(directory: &Directory, catalog: &Catalog) -> Result<Self> {
         let contents = frames::read::<Entry>(&directory.path().join(LOG), MAGIC)?;
         let frames::Contents { entries, end, damaged } = contents;
-        let directory = directory.clone();
-        let mut log = Self { directory, entries, writer: None, end, damaged, names_changed: true };
+        let (directory, block) = (directory.clone(), catalog.settings.block);
+        let mut log =
+            Self { directory, entries, writer: None, end, block, damaged, names_changed: true };
         if matches!(log.entries.last(), Some(Entry::Finished)) {
             log.entries.clear();
             if log.directory.is_locked() {
@@ -139,7 +155,7 @@ impl Log {
             for (file, _) in log.directory.files(DRAFT)? {
                 directory::remove(&log.directory.file(file, DRAFT))?;
             }
-            if let Some(origin) = log.origin().or(fallback).cloned() {
+            if let Some(origin) = log.origin().or(catalog.origin.as_ref()).cloned() {
                 log.rescue(&origin)?;
             }
         }
@@ -194,10 +210,16 @@ impl Log {
         }
     }
 
+    /// Whether checksums of files in blocks of this size can go in the log.
+    pub(super) fn takes_sums_of(&self, size: u32) -> bool {
+        !matches!(self.entries.first(), Some(Entry::Start { block, .. }) if *block != size)
+    }
+
     /// Adds an edit of `origin`.
     pub(super) fn add_step(&mut self, origin: &Origin, step: Step) -> Result<()> {
         if self.entries.is_empty() {
-            self.add(Entry::Start { origin: origin.clone(), tag: dafs_os::random() as u32 })?;
+            let (tag, block) = (dafs_os::random() as u32, self.block);
+            self.add(Entry::Start { origin: origin.clone(), tag, block })?;
         }
         self.add(Entry::Step(step))
     }

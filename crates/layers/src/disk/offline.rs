@@ -2,17 +2,21 @@
 
 mod contents;
 mod names;
+mod pending;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
-use std::sync::Weak;
+use std::sync::Arc;
 
 use dafs_proto::{Attr, NodeId, Rights, Time};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Base, Log, Origin, Place, Step, Store};
 use crate::{Error, Result};
+
+/// How the name of a file starts while a replay sends it.
+pub const UPLOAD_PREFIX: &str = ".dafs-replay-";
 
 /// A file, directory or symbolic link, as it is offline.
 #[derive(Default)]
@@ -32,8 +36,21 @@ pub struct Object {
     pub edit: Option<u64>,
     /// Whether the log tells of it.
     known: bool,
-    /// The edit file, while any handle has it.
-    open: Weak<File>,
+    handles: u32,
+    /// The edit file, while there are handles.
+    open: Option<Arc<File>>,
+}
+
+impl Object {
+    /// The `S_IFMT` bits of its mode.
+    pub fn format(&self) -> u32 {
+        self.attr.format()
+    }
+
+    /// Whether it is a directory.
+    pub fn is_dir(&self) -> bool {
+        self.format() == libc::S_IFDIR
+    }
 }
 
 /// The volume as the user sees it offline. Each change is in the log before its call returns.
@@ -84,8 +101,9 @@ impl Offline {
             }
             let object = self.objects.entry(node).or_default();
             (object.attr, object.rights) = (record.attr, record.rights);
-            (object.target, object.listed) = (record.target.clone(), record.listed.is_some());
-            let children = record.names.iter();
+            (object.target, object.listed) = (record.target.clone(), record.listed);
+            let children =
+                record.names.iter().filter(|(name, _)| !name.starts_with(UPLOAD_PREFIX.as_bytes()));
             pending.extend(
                 children.map(|(name, &it)| (it, Some(Place { dir: node, name: name.clone() }))),
             );
@@ -116,7 +134,7 @@ impl Offline {
     /// A node's attributes.
     pub fn attr(&self, node: NodeId) -> Result<Attr> {
         let object = self.get(node)?;
-        let metadata = match (object.open.upgrade(), object.edit) {
+        let metadata = match (&object.open, object.edit) {
             (Some(file), _) => file.metadata().ok(),
             (None, Some(edit)) => fs::metadata(self.log.edit_path(edit)).ok(),
             (None, None) => None,
@@ -126,18 +144,6 @@ impl Offline {
             let ctime = Time { seconds: metadata.ctime(), nanos: metadata.ctime_nsec() as u32 };
             Attr { size: metadata.len(), blocks: metadata.blocks(), mtime, ctime, ..object.attr }
         }))
-    }
-
-    /// A node's path: its first, if it has several, and none if it has been removed.
-    pub fn path(&self, mut node: NodeId) -> Option<Vec<u8>> {
-        let mut names = Vec::new();
-        while node != self.origin.root && names.len() <= self.objects.len() {
-            let place = self.objects.get(&node)?.places.first()?;
-            names.extend([&place.name[..], b"/"]);
-            node = place.dir;
-        }
-        names.reverse();
-        Some(names.concat())
     }
 
     /// Logs a step, after what it needs to be replayed without the store, and takes it.
@@ -165,8 +171,11 @@ impl Offline {
         if object.known {
             return Ok(());
         }
-        let sum = self.store.catalog().get(node).and_then(|record| record.sum());
-        let base = Base { attr: object.attr, sum, target: object.target.clone() };
+        let catalog = self.store.catalog();
+        let (record, block) = (catalog.get(node), catalog.settings.block);
+        let sum = record.and_then(|record| record.sum()).filter(|_| self.log.takes_sums_of(block));
+        let settled = record.is_some_and(|record| record.settled);
+        let base = Base { attr: object.attr, settled, sum, target: object.target.clone() };
         let places = object.places.clone();
         places.iter().try_for_each(|place| self.introduce(place.dir))?;
         self.take(Step::Known { node, places, base })

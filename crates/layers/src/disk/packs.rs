@@ -16,8 +16,6 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64, xxh3_128};
 use super::directory::{self, Directory, footprint, private};
 use crate::{Error, Result};
 
-/// Contents are kept in blocks of this size. Only a file's last one is shorter.
-pub const BLOCK: usize = 16 << 10;
 const SUFFIX: &str = "pack";
 const MAX_OWN: u64 = 8 << 20;
 const MAX_SHARED: u64 = 1 << 20;
@@ -54,11 +52,15 @@ pub struct BlockReader {
 }
 
 impl BlockReader {
-    /// Reads into the start of `buffer`. None if the block is damaged.
-    pub fn read<'a>(&self, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
-        let bytes = buffer.get_mut(..self.block.len as usize)?;
-        self.file.read_exact_at(bytes, self.block.offset.into()).ok()?;
-        (block_sum(bytes) == self.block.sum).then_some(bytes)
+    /// Fills `buffer` with the start of the block, and zeros after its end. False if the block is
+    /// damaged, or longer than `buffer`.
+    pub fn read(&self, buffer: &mut [u8]) -> bool {
+        let Some((bytes, zeros)) = buffer.split_at_mut_checked(self.block.len as usize) else {
+            return false;
+        };
+        zeros.fill(0);
+        self.file.read_exact_at(bytes, self.block.offset.into()).is_ok()
+            && block_sum(bytes) == self.block.sum
     }
 }
 

@@ -3,13 +3,13 @@
 use std::fs;
 use std::ops::Range;
 
-use dafs_proto::{Attr, NodeId, Rights, Time};
+use dafs_proto::{Attr, NodeId, Rights};
 use rustc_hash::FxHashSet;
 
-use super::catalog::{Catalog, Change, Conflict, Origin};
+use super::catalog::{Catalog, Change, Conflict, Origin, Place, Settings};
 use super::directory::{Directory, INDEX, footprint};
 use super::frames::{self, Writer};
-use super::packs::{BLOCK, Block, BlockReader, Packs};
+use super::packs::{Block, BlockReader, Packs};
 use crate::{Error, Result};
 
 const MAGIC: &[u8; 8] = b"dafs-idx";
@@ -17,18 +17,19 @@ const MAGIC: &[u8; 8] = b"dafs-idx";
 const FIXED: u64 = 8 << 10;
 /// An index may grow by this much, besides doubling, before it is written anew.
 const INDEX_SLACK: u64 = 1 << 20;
+/// A file up to this size shares a pack with others.
+const SMALL: u64 = 64 << 10;
 
 /// What is cached of a volume. Changes are on the disk after [`save`](Self::save).
 pub struct Store {
     directory: Directory,
     catalog: Catalog,
     packs: Packs,
-    /// None if the cache is only inspected, or closed, or the index could not be written.
+    /// None if the cache is only inspected, or the index could not be written.
     index: Option<Writer>,
     unsaved: Vec<u8>,
     /// The length of the index when it was last written anew, or opened.
     compact: u64,
-    limit: u64,
     /// The part of the limit that offline edits take.
     reserved: u64,
     /// Packs that were used after this count have said so in the index.
@@ -39,8 +40,8 @@ impl Store {
     /// The smallest limit that leaves room for contents.
     pub const MIN_SIZE: u64 = 64 << 10;
 
-    /// Opens a store of at most `limit` bytes. What is damaged in it is left out.
-    pub fn open(directory: &Directory, limit: u64) -> Result<Self> {
+    /// Opens a store. What is damaged in it is left out.
+    pub fn open(directory: &Directory) -> Result<Self> {
         let path = directory.path().join(INDEX);
         let contents = frames::read::<Change>(&path, MAGIC)?;
         let mut store = Self {
@@ -50,7 +51,6 @@ impl Store {
             index: None,
             unsaved: Vec::new(),
             compact: 0,
-            limit,
             reserved: 0,
             opened_at: 0,
         };
@@ -81,6 +81,17 @@ impl Store {
 
     fn index_len(&self) -> u64 {
         self.index.as_ref().map_or(self.compact, |index| index.end) + self.unsaved.len() as u64
+    }
+
+    fn limit(&self) -> u64 {
+        self.catalog.settings.limit
+    }
+
+    /// Another size of block drops all contents, and another boot unsettles every record.
+    pub fn configure(&mut self, settings: Settings) {
+        if self.catalog.settings != settings {
+            self.record(Change::Settings(settings));
+        }
     }
 
     /// Says which volume this is. What was cached of another is dropped.
@@ -116,15 +127,24 @@ impl Store {
 
     /// Records what a name leads to. What it led to stays, since it may only have been renamed.
     pub fn set_name(&mut self, dir: NodeId, name: &[u8], node: Option<NodeId>) {
-        if self.catalog.get(dir).is_some_and(|dir| dir.names.get(name) != node.as_ref()) {
-            self.record(Change::Name { dir, name: name.to_vec(), node });
+        if self.catalog.get(dir).is_none_or(|dir| dir.names.get(name) == node.as_ref()) {
+            return;
         }
+        // What can have only one name has left its earlier one.
+        let record = node.and_then(|node| self.catalog.get(node));
+        let moved = record.filter(|it| it.attr.links == 1 || it.attr.format() == libc::S_IFDIR);
+        if let Some(Place { dir, name }) = moved.and_then(|record| record.place.clone())
+            && self.catalog.get(dir).is_some_and(|dir| dir.names.get(&name) == node.as_ref())
+        {
+            self.record(Change::Name { dir, name, node: None });
+        }
+        self.record(Change::Name { dir, name: name.to_vec(), node });
     }
 
-    /// Records that a directory had no other names at this change time.
-    pub fn set_listed(&mut self, dir: NodeId, ctime: Option<Time>) {
-        if self.catalog.get(dir).is_some_and(|dir| dir.listed != ctime) {
-            self.record(Change::Listed { dir, ctime });
+    /// Records whether a directory's names are all there.
+    pub fn set_listed(&mut self, dir: NodeId, listed: bool) {
+        if self.catalog.get(dir).is_some_and(|dir| dir.listed != listed) {
+            self.record(Change::Listed { dir, listed });
         }
     }
 
@@ -135,32 +155,24 @@ impl Store {
         }
     }
 
-    /// Records that these nodes are current at a stamp of the volume.
-    pub fn set_stamp(&mut self, stamp: u64, nodes: Vec<NodeId>) {
-        let stamped = (stamp, nodes);
-        if self.catalog.stamp.as_ref() != Some(&stamped) {
-            self.record(Change::Stamp { stamp, nodes: stamped.1 });
-        }
-    }
-
     /// Keeps a block of a node that has a record, and evicts others to make room.
     pub fn put_block(&mut self, node: NodeId, number: u64, bytes: &[u8]) -> Result<()> {
         self.discard(node, number..number + 1);
-        if self.index.is_none()
-            || self.catalog.get(node).is_none()
-            || !self.make_room(2 * BLOCK as u64)
-        {
+        let Some(size) = self.catalog.get(node).map(|record| record.attr.size) else {
+            return Ok(());
+        };
+        if self.index.is_none() || !self.make_room(footprint(bytes.len() as u64 + 1)) {
             return Ok(());
         }
-        let owner = (number > 0 || bytes.len() == BLOCK).then_some(node);
-        let block = self.packs.add(owner, bytes, self.limit / 8)?;
+        let owner = (size > SMALL).then_some(node);
+        let block = self.packs.add(owner, bytes, self.limit() / 8)?;
         self.record(Change::Block { node, number, block });
         Ok(())
     }
 
     /// The way to a block, if it is cached.
     pub fn block(&mut self, node: NodeId, number: u64) -> Option<BlockReader> {
-        let block = self.catalog.get(node)?.block(number)?;
+        let block = *self.catalog.get(node)?.blocks.get(&number)?;
         match self.packs.all.get(&block.pack)?.used <= self.opened_at {
             true => self.record(Change::Used { pack: block.pack }),
             false => drop(self.apply(Change::Used { pack: block.pack })),
@@ -191,28 +203,20 @@ impl Store {
 
     /// Whether reserving this much would cost cached contents.
     pub fn would_evict_for(&self, reserved: u64) -> bool {
-        !self.packs.all.is_empty() && self.bytes().saturating_add(reserved) > self.limit
+        !self.packs.all.is_empty() && self.bytes().saturating_add(reserved) > self.limit()
     }
 
     /// Writes the changes to the index, and keeps the store within its limit. After a failure the
     /// store works on in memory, and takes no more blocks.
     pub fn save(&mut self) -> Result<()> {
-        let grown = self.index_len() > 2 * self.compact + INDEX_SLACK.min(self.limit / 8);
-        if self.index.is_some() && (grown || self.index_len() > self.limit / 2) {
+        let grown = self.index_len() > 2 * self.compact + INDEX_SLACK.min(self.limit() / 8);
+        if self.index.is_some() && (grown || self.index_len() > self.limit() / 2) {
             self.rewrite().inspect_err(|_| self.index = None)?;
         }
         self.make_room(0);
         let saved = self.index.as_mut().map_or(Ok(()), |index| index.append(&self.unsaved));
         self.unsaved.clear();
         saved.inspect_err(|_| self.index = None)
-    }
-
-    /// Saves, and changes nothing on the disk from then on.
-    pub fn close(&mut self) -> Result<()> {
-        let saved = self.save();
-        self.index = None;
-        self.packs.all.clear();
-        saved
     }
 
     /// Drops what has no name or is damaged, and the space of dropped blocks.
@@ -228,15 +232,12 @@ impl Store {
         blocks.sort_by_key(|(.., it)| {
             (self.packs.all.get(&it.pack).map(|pack| pack.used), it.offset)
         });
-        let mut buffer = vec![0; BLOCK];
         for (node, number, block) in blocks {
-            let reader = self.packs.reader(block).ok();
-            match reader.and_then(|reader| reader.read(&mut buffer)) {
-                Some(bytes) if sparse.contains(&block.pack) => {
-                    self.put_block(node, number, bytes)?
-                }
-                Some(_) => {}
-                None => self.discard(node, number..number + 1),
+            let mut bytes = vec![0; block.len.min(self.catalog.settings.block) as usize];
+            if !self.packs.reader(block).is_ok_and(|reader| reader.read(&mut bytes)) {
+                self.discard(node, number..number + 1);
+            } else if sparse.contains(&block.pack) {
+                self.put_block(node, number, &bytes)?;
             }
         }
         self.make_room(0);
@@ -282,7 +283,7 @@ impl Store {
 
     /// Evicts packs that are mostly dead, then those used longest ago, until `bytes` more fit.
     fn make_room(&mut self, bytes: u64) -> bool {
-        while (self.bytes() + bytes).saturating_add(self.reserved) > self.limit {
+        while (self.bytes() + bytes).saturating_add(self.reserved) > self.limit() {
             let packs = self.packs.all.iter();
             let victim = packs.min_by_key(|(_, pack)| (pack.live * 4 > pack.len, pack.used));
             let Some((&victim, _)) = victim else { return false };
@@ -303,7 +304,7 @@ impl Store {
     /// Writes the index anew, in at most a third of the limit.
     fn rewrite(&mut self) -> Result<()> {
         let mut bytes = self.describe();
-        while bytes.len() as u64 > self.limit / 3 && self.shed() {
+        while bytes.len() as u64 > self.limit() / 3 && self.shed() {
             bytes = self.describe();
         }
         let path = self.directory.path().join(INDEX);
@@ -323,9 +324,6 @@ impl Store {
         let mut packs: Vec<_> = self.packs.all.iter().map(|(&id, pack)| (pack.used, id)).collect();
         packs.sort_unstable();
         packs.into_iter().for_each(|(_, pack)| frames::push(&mut bytes, &Change::Used { pack }));
-        if let Some((stamp, nodes)) = self.catalog.stamp.clone() {
-            frames::push(&mut bytes, &Change::Stamp { stamp, nodes });
-        }
         bytes
     }
 
@@ -344,7 +342,7 @@ impl Store {
         let bare: Vec<_> = bare.map(|(dir, (name, _))| (dir, name.clone())).collect();
         for (dir, name) in &bare {
             self.set_name(*dir, name, None);
-            self.set_listed(*dir, None);
+            self.set_listed(*dir, false);
         }
         let oldest = self.packs.all.iter().min_by_key(|(_, pack)| pack.used).map(|(&id, _)| id);
         !bare.is_empty() || oldest.map(|pack| self.evict(pack)).is_some()

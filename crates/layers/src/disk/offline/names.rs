@@ -4,9 +4,10 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use dafs_proto::{NodeId, Rights, Time};
 
+use super::contents::failed;
 use super::{Object, Offline, fail, not_cached};
+use crate::Result;
 use crate::disk::{Log, Place, Step};
-use crate::{Error, Result};
 
 impl Offline {
     /// Checks that the client has these rights to a node.
@@ -89,6 +90,7 @@ impl Offline {
         let Some(node) = self.lookup(&at)? else { return fail(libc::ENOENT) };
         self.directory(at.dir, Rights::WRITE)?;
         self.check_removable(node, directory)?;
+        self.prepare_to_unlink(node)?;
         self.take(Step::Remove { node, at })?;
         self.drop_if_nameless(node)
     }
@@ -119,7 +121,12 @@ impl Offline {
         self.directory(from.dir, Rights::WRITE)?;
         self.directory(to.dir, Rights::WRITE)?;
         let is_dir = self.get(node)?.attr.format() == libc::S_IFDIR;
-        victim.map_or(Ok(()), |victim| self.check_removable(victim, is_dir))?;
+        if let Some(victim) = victim {
+            self.check_removable(victim, is_dir)?;
+            self.prepare_to_unlink(victim)?;
+            // After a loss of power, the name must not lead to half a file.
+            self.sync_contents(node)?;
+        }
         self.take(Step::Rename { node, from, to, victim })?;
         victim.map_or(Ok(()), |victim| self.drop_if_nameless(victim))
     }
@@ -138,16 +145,25 @@ impl Offline {
     ) -> Result<()> {
         if let Some(time) = mtime.filter(|_| self.get(node).is_ok_and(|it| it.edit.is_some())) {
             let whole = Duration::from_secs(time.seconds.unsigned_abs());
-            let time = if time.seconds < 0 { UNIX_EPOCH - whole } else { UNIX_EPOCH + whole }
-                + Duration::from_nanos(time.nanos.into());
+            let time = match time.seconds {
+                ..0 => UNIX_EPOCH.checked_sub(whole),
+                _ => UNIX_EPOCH.checked_add(whole),
+            }
+            .and_then(|it| it.checked_add(Duration::from_nanos(time.nanos.into())));
+            let Some(time) = time else { return fail(libc::EINVAL) };
             let set = self.edit(node, u64::MAX)?.set_modified(time);
-            set.map_err(Error::at("set the time of", "an edit file".as_ref()))?;
+            set.map_err(failed("set the time of"))?;
             mtime = None;
         }
         match (mode, mtime) {
             (None, None) => Ok(()),
             _ => self.take(Step::Change { node, mode, mtime }),
         }
+    }
+
+    /// Opens the edit file for the handles that will outlive its name.
+    fn prepare_to_unlink(&mut self, node: NodeId) -> Result<()> {
+        if self.get(node)?.handles > 0 { self.edited(node).map(drop) } else { Ok(()) }
     }
 
     /// Frees the contents of an edited file that has lost its last name. Open handles keep them.
