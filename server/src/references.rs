@@ -61,8 +61,12 @@ impl Reference {
         }
     }
 
+    /// Keeps the node open, but neither denying others nor in the way of their reservations.
     pub fn end_reservation(&mut self) {
         self.opens.deny = Rights::NONE;
+        if self.opens.access != Rights::NONE {
+            self.opens.access = Rights::EXECUTE;
+        }
     }
 }
 
