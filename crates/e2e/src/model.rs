@@ -93,6 +93,10 @@ struct Series {
 impl Series {
     fn step(&mut self, client: usize, call: &Call) {
         let (remote, local) = &mut self.pairs[client];
+        // Where a directory ends is up to the file system.
+        if matches!(call, Call::OnFile(slot, FileCall::Seek { .. }) if local.is_dir(*slot)) {
+            return;
+        }
         let (expected, got) = (local.apply(call), remote.apply(call));
         self.recent.push_back(format!("{}: client {client}: {call:?} = {expected:?}", self.made));
         self.made += 1;

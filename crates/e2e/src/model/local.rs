@@ -27,6 +27,10 @@ impl Local {
         self.files[slot].is_some()
     }
 
+    pub fn is_dir(&self, slot: usize) -> bool {
+        self.file(slot).metadata().expect("an open file").is_dir()
+    }
+
     pub fn apply(&mut self, call: &Call) -> Outcome {
         self.run(call).map_err(|error| error.raw_os_error().expect("an errno"))
     }
