@@ -1,5 +1,6 @@
 //! The workloads. To add one, write its file and list it in [`ALL`].
 
+mod disk;
 mod hit;
 mod locality;
 mod miss;
@@ -41,6 +42,8 @@ pub const ALL: &[Workload] = &[
     workload("path", "where the time of a read goes, from 4K to 512K", path::run),
     workload("recall", "a write that recalls 1 to 256 holders", recall::run),
     workload("volume", "revalidation with and without the volume callback", volume::run),
+    workload("disk", "cold, warm-disk and warm-memory reads", disk::reads),
+    workload("store", "creates and removals in the disk cache, beside a tree", disk::store),
     workload("policies", "LRU, hints and AUTO beside the optimum", policies::run),
     workload("scaling", "idle cost, and more files, cache and clients", scaling::run),
 ];
