@@ -171,6 +171,7 @@ impl Replay<'_> {
             // A later step must not carry off another client's file just because it is the same.
             let is_final = self.ledger.last_places(edit.node).contains(at);
             if (holds.is_some() || is_final) && self.has_any(&found, &[edit.version])? {
+                self.announce(edit, at)?;
                 // Only the owner may set the time.
                 let _ = self.stamp(edit, &found);
                 self.sync(&found).and_then(|()| self.sync(&dir))?;

@@ -76,8 +76,8 @@ impl Offline {
             return Ok(());
         }
         let file = self.edit(node, u64::MAX)?;
-        self.grow(data.len() as u64)?;
-        file.write_all_at(data, offset).map_err(failed("write"))
+        file.write_all_at(data, offset).map_err(failed("write"))?;
+        self.grow(data.len() as u64)
     }
 
     /// As `truncate`.
@@ -165,7 +165,7 @@ impl Offline {
         if len > 0 { to.sync_data().map_err(Error::at("sync", &path)) } else { Ok(()) }
     }
 
-    /// Evicts cached contents to make room for `bytes` more of edits. Edits are never refused for
+    /// Evicts cached contents to make up for `bytes` more of edits. Edits are never refused for
     /// their size.
     pub(super) fn grow(&mut self, bytes: u64) -> Result<()> {
         self.edit_bytes = self.edit_bytes.saturating_add(bytes);
