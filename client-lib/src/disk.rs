@@ -30,11 +30,10 @@ pub fn disk_cache_options(query: &str) -> Result<(Option<PathBuf>, Option<usize>
     Options::with_defaults(query).map(|options| (options.disk_cache, options.disk_cache_size))
 }
 
-/// The lowest layer of a stack, which is the volume unless the client is offline.
-pub(crate) fn connect(
-    address: &Address,
-    options: &Options,
-) -> Result<(Arc<dyn Layer>, Option<Arc<Volume>>)> {
+/// The lowest layer of a stack, and the volume that it is unless the client is offline.
+type Lowest = (Arc<dyn Layer>, Option<Arc<Volume>>);
+
+pub(crate) fn connect(address: &Address, options: &Options) -> Result<Lowest> {
     let volume = match (&options.disk_cache, options.offline) {
         (None, false) => Volume::connect(address, options)?,
         (None, true) => {

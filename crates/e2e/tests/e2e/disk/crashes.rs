@@ -69,7 +69,7 @@ fn no_synced_edit_is_lost_wherever_the_client_is_killed() {
     // Each replay waits out the lease of the one before.
     let server = Server::builder(Transport::Shm).args(["--lease", "1"]).start();
     let reference = server.home().join("reference");
-    [&reference, server.export()].into_iter().for_each(|root| populate(root));
+    [&reference, server.export()].into_iter().for_each(populate);
     let (mut cut_short, mut rounds) = (0, 0);
     while cut_short < 6 {
         let seed = fastrand::u64(..1 << 40) * 1000;

@@ -13,7 +13,7 @@ use crate::clients::{open, read, server, write};
 fn offline_edits_agree_with_a_local_directory_and_so_does_their_replay() {
     let server = server(Transport::Shm);
     let reference = server.home().join("reference");
-    [&reference, server.export()].into_iter().for_each(|root| populate(root));
+    [&reference, server.export()].into_iter().for_each(populate);
     online(&server, "", |client| drop(tree_of(client)));
     for round in 0..12 {
         for seeds in [0..40, 40..80] {

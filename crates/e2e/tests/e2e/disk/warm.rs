@@ -118,12 +118,11 @@ fn what_is_damaged_is_fetched_again() {
     let server = server(Transport::Shm);
     put_files(&server);
     online(&server, "", read_files);
-    let flip = |bytes: &mut Vec<u8>, at: usize| bytes[at] ^= 1;
-    let damages: [&dyn Fn(&mut Vec<u8>); 4] = [
-        &|bytes| flip(bytes, 9),
-        &|bytes| flip(bytes, 300),
-        &|bytes| bytes.truncate(bytes.len() / 20),
-        &|bytes| bytes.fill(0),
+    let damages: [fn(&mut Vec<u8>); 4] = [
+        |bytes| bytes[9] ^= 1,
+        |bytes| bytes[300] ^= 1,
+        |bytes| bytes.truncate(bytes.len() / 20),
+        |bytes| bytes.fill(0),
     ];
     for (suffix, damage) in [".pack", "index"].iter().flat_map(|it| damages.map(|way| (it, way))) {
         for path in stored(&server, suffix) {
