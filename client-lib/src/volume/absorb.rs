@@ -173,7 +173,10 @@ impl Volume {
         replayed: bool,
     ) {
         let mut state = inode.state.write();
+        let is_cut = bytes == Range::from(told.attr.size) && !replayed;
+        let head = if is_cut { self.head_on_disk(inode, bytes.start) } else { None };
         self.drop_clean(inode, &mut state, bytes);
+        head.into_iter().for_each(|(number, head)| self.keep_bytes(inode, number, &head));
         self.absorb(inode, &mut state, told, replayed);
         state.attr.mode &= told.attr.mode | !SET_ID;
         if bytes.is_empty() {

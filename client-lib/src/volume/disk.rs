@@ -146,20 +146,37 @@ impl Volume {
     /// Keeps a block as the server now has it.
     #[inline]
     pub(super) fn keep_block(&self, inode: &Inode, number: u64, block: &Block) {
+        if self.disk.get().is_none() {
+            return;
+        }
+        let (from, known) = (block.from as usize, &block.buffer.bytes()[..block.len as usize]);
+        let start = number * self.block_size() as u64;
+        match (from, self.head_on_disk(inode, start + from as u64)) {
+            (0, _) => self.keep_bytes(inode, number, known),
+            (_, Some((_, head))) => {
+                self.keep_bytes(inode, number, &[&head, &known[from..]].concat())
+            }
+            (_, None) => self.drop_from_disk(inode, Range::at(start, 1)),
+        }
+    }
+
+    pub(super) fn keep_bytes(&self, inode: &Inode, number: u64, bytes: &[u8]) {
         self.on_disk(|disk| {
-            let (from, known) = (block.from as usize, &block.buffer.bytes()[..block.len as usize]);
-            if from == 0 {
-                let kept = disk.store.put_block(inode.id, number, known);
-                return disk.warn_of(kept);
-            }
-            let mut whole = vec![0; known.len()];
-            if !disk.store.block(inode.id, number).is_some_and(|old| old.read(&mut whole)) {
-                return disk.store.discard(inode.id, number..number + 1);
-            }
-            whole[from..].copy_from_slice(&known[from..]);
-            let kept = disk.store.put_block(inode.id, number, &whole);
+            let kept = disk.store.put_block(inode.id, number, bytes);
             disk.warn_of(kept);
         });
+    }
+
+    /// The block that `offset` lies inside, and what the disk cache has of it before that.
+    #[inline]
+    pub(super) fn head_on_disk(&self, inode: &Inode, offset: u64) -> Option<(u64, Vec<u8>)> {
+        let size = self.block_size() as u64;
+        let (number, len) = (offset / size, Some(offset % size).filter(|len| *len > 0)?);
+        let reader = self.with_store(|store| store.block(inode.id, number))??;
+        let mut bytes = vec![0; size as usize];
+        let is_good = reader.read(&mut bytes);
+        bytes.truncate(len as usize);
+        is_good.then_some((number, bytes))
     }
 
     #[inline]

@@ -1,6 +1,9 @@
 //! A mount with a disk cache, with and without its server.
 
-use dafs_testkit::{Process, Server, Transport, pattern};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+
+use dafs_testkit::{Process, Server, Transport, dafs, pattern};
 
 use crate::Mounted;
 
@@ -49,4 +52,15 @@ fn work_offline(options: &str) {
 #[test]
 fn ordinary_programs_work_offline_and_their_edits_arrive() {
     work_offline("");
+}
+
+#[test]
+fn so_they_do_through_layers_and_the_cache_holds_no_plain_contents() {
+    let home = tempfile::tempdir().unwrap();
+    let (key, mut keygen) = (home.path().join("key"), std::process::Command::new(dafs()));
+    keygen.arg("keygen");
+    let mut options = std::fs::File::options();
+    let mut file = options.write(true).create_new(true).mode(0o600).open(&key).unwrap();
+    file.write_all(&Process::run(keygen).stdout).unwrap();
+    work_offline(&format!("layers=compress,encrypt&layer-key={}", key.display()));
 }

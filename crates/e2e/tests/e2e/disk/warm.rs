@@ -67,10 +67,11 @@ fn own_writes_and_renames_stay_cached() {
     });
     assert_eq!(stored(&server, ".pack"), packs, "a rename moves no data");
     expected[20_000..20_003].copy_from_slice(b"new");
-    expected.extend(b"tail");
+    expected.extend(b"ta");
     let fetched = online(&server, "", |client| {
         write(&open(client, "b/g"), 20_000, b"new");
         write(&open(client, "b/g"), 300_000, b"tail");
+        open(client, "b/g").set_len(300_002).unwrap();
     });
     assert_eq!(fetched, 0);
     assert_eq!(online(&server, "", |client| assert!(client.read("b/g").unwrap() == expected)), 0);
