@@ -11,7 +11,7 @@ use super::offline::{Disconnected, needs_server};
 use crate::access::{Access, check_offset};
 use crate::error::fail;
 use crate::layer::{Handle, Hold};
-use crate::{Advice, Lock, OpenOptions, Result, View};
+use crate::{Advice, Error, Lock, OpenOptions, Result, View};
 
 pub(super) struct OfflineFile {
     volume: Arc<Disconnected>,
