@@ -233,18 +233,23 @@ impl Replay<'_> {
     ) -> Result<()> {
         self.announce(edit, at)?;
         let passing = self.passing_place(at.dir);
-        let options = OpenOptions::new().read(true).write(true).create_new(true).mode(0o600);
+        let inherited = old.and_then(|(old, metadata)| Some((old, metadata?)));
+        let mode = inherited.map_or(edit.mode, |(_, metadata)| metadata.mode());
+        let options = OpenOptions::new().read(true).write(true).create_new(true);
+        let options = options.mode(mode & 0o777 | 0o600);
         let made =
             self.server.open(&self.caller, Target::Name(dir, name_of(&passing)), &options)?;
         let sent = made.handle.ok_or_else(|| Error::from_errno(libc::EEXIST)).and_then(|file| {
-            let mut mode = edit.mode;
-            if let Some((old, Some(metadata))) = old {
+            if let Some((old, metadata)) = inherited {
                 self.inherit(&made.node, old, &metadata)?;
-                mode = metadata.mode();
             }
             copy(edit, &*file, true)?;
             let changes = Attributes { modified: edit.modified, ..Attributes::new().mode(mode) };
-            self.server.set_attributes(&self.caller, &made.node, &changes)?;
+            match self.server.set_attributes(&self.caller, &made.node, &changes) {
+                // A server that is not root keeps for itself the files that other users make.
+                Err(error) if error.errno() == libc::EPERM => {}
+                changed => changed?,
+            }
             file.sync()?;
             drop(file);
             // A reservation keeps out writers, but not a client that renames its own file here.

@@ -1,16 +1,19 @@
 //! What a replay does when both sides have changed something.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use dafs_client::{Client, Follow};
-use dafs_testkit::{Server, Transport};
+use dafs_testkit::{Process, Server, Transport, dafs};
 
 use super::edits::{tree_in, tree_of};
-use super::{offline, online};
+use super::{offline, online, option};
 use crate::clients::{connect, open, server, write};
 
-/// Runs both sides' changes of `f` and `d/g`, and gives each file as `PATH=CONTENTS`, with `~` for
-/// the end of a conflict name. The server's side keeps its session, and its delayed writes.
+/// Runs both sides' changes of `f` and `d/g`, and gives the `files`. The server's side keeps its
+/// session, and its delayed writes.
 fn outcome(server: &Server, ours: fn(&Client), theirs: fn(&Client)) -> String {
     for entry in fs::read_dir(server.export()).unwrap().map(|entry| entry.unwrap().path()) {
         fs::remove_file(&entry).or_else(|_| fs::remove_dir_all(&entry)).unwrap();
@@ -25,8 +28,13 @@ fn outcome(server: &Server, ours: fn(&Client), theirs: fn(&Client)) -> String {
     theirs(&other);
     online(server, "", |_| {});
     other.disconnect().unwrap();
+    files(server)
+}
+
+/// Each file of the export as `PATH=CONTENTS`, with `~` for the end of a conflict name.
+fn files(server: &Server) -> String {
     let files = tree_in(server.export()).into_iter().filter(|(_, (_, bytes))| !bytes.is_empty());
-    let show = |(path, (_, bytes)): (std::path::PathBuf, (u32, Vec<u8>))| {
+    let show = |(path, (_, bytes)): (PathBuf, (u32, Vec<u8>))| {
         let mut path = path.to_str().unwrap().to_owned();
         if let Some(at) = path.find(".conflict-") {
             path.replace_range(at..at + 18, "~");
@@ -94,4 +102,54 @@ fn changes_that_do_not_clash_are_merged() {
     assert_eq!(connect(&server, "").xattr("f", Follow::No, "user.tag").unwrap(), b"kept");
     let link = |it: &Client| it.hard_link("f", "l").unwrap();
     assert_eq!(outcome(&server, edit, link), "d/g=base f=edit l=edit");
+}
+
+#[test]
+fn a_file_that_another_client_has_open_for_writing_is_not_replaced() {
+    let server = server(Transport::Shm);
+    online(&server, "", |client| client.write("f", "base").unwrap());
+    offline(&server, |client| client.write("f", "ours").unwrap());
+    let theirs = open(&connect(&server, ""), "f");
+    online(&server, "", |_| {});
+    write(&theirs, 0, b"them");
+    theirs.sync_all().unwrap();
+    assert_eq!(files(&server), "f=them f~=ours");
+}
+
+#[test]
+fn an_edit_that_the_server_refuses_is_kept_where_it_can_be() {
+    let home = tempfile::tempdir().unwrap();
+    let mut keygen = Command::new(dafs());
+    keygen.arg("keygen");
+    let key = Process::run(keygen).success();
+    let chmod =
+        |path: &Path, mode| fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+    let keys = format!("[guest]\nkey = '{}'\nuid = 61000\ngid = 61000\n", key.trim());
+    for (name, text) in [("key", key), ("keys", keys)] {
+        fs::write(home.path().join(name), text).unwrap();
+        chmod(&home.path().join(name), 0o600);
+    }
+    let keys = home.path().join("keys");
+    let server = Server::builder(Transport::Tcp).args(["--keys".as_ref(), keys.as_path()]).start();
+    let guest = format!("key={}", home.path().join("key").display());
+    ["d/f", "shared"].iter().for_each(|path| server.put(path, b"base"));
+    let set_modes = |modes: [u32; 4]| {
+        let paths = ["", "d", "d/f", "shared"].map(|path| server.export().join(path));
+        paths.iter().zip(modes).for_each(|(path, mode)| chmod(path, mode));
+    };
+    set_modes([0o777, 0o777, 0o666, 0o666]);
+    online(&server, &guest, |client| drop(tree_of(client)));
+    offline(&server, |client| {
+        ["d/f", "shared"].iter().for_each(|path| client.write(path, "ours").unwrap());
+    });
+
+    set_modes([0o755, 0o755, 0o644, 0o644]);
+    let url = server.url(&format!("{guest}&{}", option(&server)));
+    let refusal = Client::connect(&url).unwrap_err().to_string();
+    assert!(refusal.contains("/d/f") && refusal.contains("they are kept"), "{refusal}");
+    set_modes([0o777, 0o755, 0o644, 0o666]);
+    let owner = || server.export().join("shared").metadata().unwrap().uid();
+    let before = owner();
+    online(&server, &guest, |_| {});
+    assert_eq!((files(&server), owner()), ("d/f=base f~=ours shared=ours".into(), before));
 }

@@ -67,11 +67,12 @@ impl Offline {
         self.check_free(&at)?;
         let (file, time) = (dafs_os::random(), dafs_os::clock::wall().into());
         let node = Log::new_node(file);
-        if mode & libc::S_IFMT == libc::S_IFREG {
+        let is_file = mode & libc::S_IFMT == libc::S_IFREG;
+        if is_file {
             self.log.open_edit(file)?;
-            self.written.insert(node);
         }
         self.take(Step::Create { node, at, mode, time, target: target.to_vec(), file })?;
+        self.written.extend(is_file.then_some(node));
         Ok(node)
     }
 
