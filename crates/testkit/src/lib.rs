@@ -4,12 +4,14 @@
 
 mod process;
 mod server;
+mod twin;
 mod wait;
 
 use std::path::PathBuf;
 
 pub use process::{Finished, Process};
 pub use server::{Builder, Server, Transport};
+pub use twin::{twin, twin_order};
 pub use wait::{PATIENCE, TimeLimit, time_limit, wait_until};
 
 /// Something that cargo built in the running test's profile, by its path in that profile's directory.

@@ -26,6 +26,7 @@ pub struct Builder {
     transport: Transport,
     args: Vec<OsString>,
     limits: String,
+    wrapper: Vec<String>,
     export: Option<PathBuf>,
 }
 
@@ -39,6 +40,12 @@ impl Builder {
     /// Runs the server under `ulimit` with `limit`, such as `-n 256`.
     pub fn ulimit(mut self, limit: &str) -> Self {
         self.limits += &format!("ulimit {limit} && ");
+        self
+    }
+
+    /// Puts the words of `wrapper` before the server's command line. It must `exec` that.
+    pub fn under(mut self, wrapper: &str) -> Self {
+        self.wrapper = wrapper.split_whitespace().map(str::to_owned).collect();
         self
     }
 
@@ -70,7 +77,8 @@ impl Builder {
 
     fn launch(&self, home: &Path, export: &Path, listen: &str) -> Process {
         let mut command = command_at(home, "sh");
-        command.arg("-c").arg(format!("{}exec \"$0\" \"$@\"", self.limits)).arg(dafs());
+        command.arg("-c").arg(format!("{}exec \"$0\" \"$@\"", self.limits));
+        command.args(&self.wrapper).arg(dafs());
         command.arg("serve").arg(format!("{}={}", Server::VOLUME, export.display()));
         command.args(["--listen", listen, "--state-dir"]).arg(home.join("state")).args(&self.args);
         let mut process = Process::spawn(command);
@@ -101,7 +109,8 @@ impl Server {
 
     /// The default settings, to change.
     pub fn builder(transport: Transport) -> Builder {
-        Builder { transport, args: Vec::new(), limits: String::new(), export: None }
+        let (args, limits, wrapper) = Default::default();
+        Builder { transport, args, limits, wrapper, export: None }
     }
 
     /// The address as the server printed it.

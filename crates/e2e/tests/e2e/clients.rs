@@ -45,6 +45,12 @@ pub fn growth(client: &Client, counter: &str, work: impl FnOnce()) -> u64 {
     client.counter(counter).unwrap() - before
 }
 
+/// One of the server's totals, as `dafs status` shows them.
+pub fn total(client: &Client, name: &str) -> u64 {
+    let status: serde_json::Value = serde_json::from_str(&client.status().unwrap()).unwrap();
+    status["totals"][name].as_u64().unwrap()
+}
+
 /// Makes a file of zeros in the export that takes no room.
 pub fn put_sparse(server: &Server, name: &str, len: u64) {
     std::fs::File::create(server.export().join(name)).unwrap().set_len(len).unwrap();

@@ -1,11 +1,11 @@
 //! `layers=compress`, `layers=encrypt`, and both.
 
 use std::time::{Duration, UNIX_EPOCH};
-use std::{env, fs, thread};
+use std::{fs, thread};
 
 use dafs_client::{Attributes, Client, OpenOptions, Timestamp};
 use dafs_e2e::model::Model;
-use dafs_testkit::{Process, Server, Transport, pattern};
+use dafs_testkit::{Server, Transport, pattern, twin, twin_order};
 
 use crate::clients::{connect, growth, open, read, server, stacked, write};
 
@@ -160,12 +160,10 @@ fn a_time_and_a_mode_that_are_set_before_the_close_stay() {
 
 #[test]
 fn a_writer_that_is_killed_leaves_each_synced_write_and_no_half_of_another() {
-    const NAME: &str =
-        "layers::a_writer_that_is_killed_leaves_each_synced_write_and_no_half_of_another";
     const SLOT: usize = 50_000;
     const SLOTS: u64 = 8;
     let stamped = |turn: u64| [&turn.to_le_bytes()[..], &pattern(turn, SLOT - 8)].concat();
-    if let Ok(url) = env::var("DAFS_TEST_WRITER") {
+    if let Some(url) = twin_order() {
         let file = open(&Client::connect(&url).unwrap(), "file");
         for turn in 0..100_000 {
             write(&file, turn % SLOTS * SLOT as u64, &stamped(turn));
@@ -179,11 +177,7 @@ fn a_writer_that_is_killed_leaves_each_synced_write_and_no_half_of_another() {
     let server = Server::builder(Transport::Shm).args(["--lease", "1"]).start();
     for (layers, synced) in STACKS.into_iter().zip([59, 79, 99]) {
         let options = format!("cache=256K&{}", stacked(&server, layers));
-        let mut command = server.command(env::current_exe().unwrap());
-        command
-            .args(["--exact", NAME, "--nocapture"])
-            .env("DAFS_TEST_WRITER", server.url(&options));
-        let mut writer = Process::spawn(command);
+        let mut writer = twin(&server.url(&options));
         writer.wait_for(&format!("synced {synced}."));
         writer.kill();
         let client = connect(&server, &options);

@@ -1,7 +1,7 @@
 //! Hints, managers, small buffers and views, counted through a real client.
 
 use dafs_client::{Advice, Client, File, Policy};
-use dafs_testkit::{Server, Transport, on_every_transport, pattern, wait_until};
+use dafs_testkit::{Process, Server, Transport, dafs, on_every_transport, pattern, wait_until};
 
 use crate::clients::{connect, growth, open, put_sparse, read, server, write};
 
@@ -9,7 +9,10 @@ const BLOCK: u64 = 8 << 10;
 /// The cache of the paper's experiments: 819 blocks.
 const PAPER: &str = "cache=6552K&block=8K&readahead=0";
 
-on_every_transport!(a_view_never_changes_and_never_delays_a_recall);
+on_every_transport!(
+    a_view_never_changes_and_never_delays_a_recall,
+    elastic_registration_grows_with_demand_and_ends_when_idle
+);
 
 fn touch(file: &File, blocks: impl IntoIterator<Item = u64>) {
     for block in blocks {
@@ -120,6 +123,39 @@ fn advice_steers_read_ahead() {
     file.advise(100 * BLOCK, 10 * BLOCK, Advice::WillNeed).unwrap();
     wait_until("the range has come", || client.counter("blocks_fetched") == Some(30));
     assert_eq!(growth(&client, "requests", || touch(&file, 100..110)), 0);
+}
+
+fn elastic_registration_grows_with_demand_and_ends_when_idle(transport: Transport) {
+    let (server, bytes) = (server(transport), pattern(1, 3 << 20));
+    server.put("file", &bytes);
+    let client = connect(&server, "cache=64M&register=elastic");
+    let registered = || client.counter("registered_bytes").unwrap();
+    assert_eq!(registered(), 0);
+    let made = growth(&client, "registrations", || assert!(client.read("file").unwrap() == bytes));
+    assert!(made >= 3 && registered() <= 5 << 20, "{made} registrations, {} bytes", registered());
+    wait_until("nothing is registered", || registered() == 0);
+    let fetched =
+        growth(&client, "blocks_fetched", || assert!(client.read("file").unwrap() == bytes));
+    assert_eq!(fetched, 0, "the blocks went with their registration");
+    client.write("copy", &bytes).unwrap();
+    assert!(connect(&server, "").read("copy").unwrap() == bytes);
+}
+
+#[test]
+#[ignore = "needs verbs: scripts/test runs it in the guest"]
+fn rdma_keeps_within_an_ordinary_users_locked_memory() {
+    let (server, bytes) = (server(Transport::Rdma), pattern(1, 12 << 20));
+    server.put("file", &bytes);
+    let copy = |options: &str| {
+        let mut command = server.command("setpriv");
+        command.args(["--bounding-set=-ipc_lock", "prlimit", "--memlock=8388608"]).arg(dafs());
+        let url = |name| format!("{}/{}/{name}", server.address(), Server::VOLUME);
+        command.env("DAFS_OPTIONS", options).args(["cp", &url("file"), &url("copy")]);
+        Process::run(command)
+    };
+    assert!(copy("cache=64M&register=upfront").failure().contains("ulimit -l"));
+    copy("cache=64M&register=elastic").success();
+    assert!(std::fs::read(server.export().join("copy")).unwrap() == bytes);
 }
 
 fn a_view_never_changes_and_never_delays_a_recall(transport: Transport) {

@@ -1,18 +1,16 @@
 //! Clients that are killed while they edit offline, and while they replay.
 
 use std::path::Path;
-use std::process::Command;
 
 use dafs_client::Client;
-use dafs_testkit::{Process, Server, Transport, dafs, wait_until};
+use dafs_testkit::{Process, Server, Transport, dafs, twin, twin_order, wait_until};
 
 use super::edits::{Edit, assert_same, populate, tree_in, tree_of};
 use super::{cache, offline, online, option};
 
-/// `FIRST URL`: this process is the one that edits.
-const EDITOR: &str = "DAFS_TEST_EDITOR";
 const MOST_EDITS: u64 = 150;
 
+/// `order` is `FIRST URL`.
 fn edit_until_killed(order: &str) {
     let (first, url) = order.split_once(' ').unwrap();
     let (first, client) = (first.parse::<u64>().unwrap(), Client::connect(url).unwrap());
@@ -26,11 +24,8 @@ fn edit_until_killed(order: &str) {
 
 /// Kills an editor after some of the edits from `first` on, and makes those in `reference` too.
 fn kill_an_editor(server: &Server, reference: &Path, first: u64, at_least: usize) {
-    let mut command = Command::new(std::env::current_exe().unwrap());
-    command.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
-    command
-        .env(EDITOR, format!("{first} {}", server.url(&format!("offline=on&{}", option(server)))));
-    let mut editor = Process::spawn(command);
+    let url = server.url(&format!("offline=on&{}", option(server)));
+    let mut editor = twin(&format!("{first} {url}"));
     let synced = |editor: &Process| editor.stdout().matches("synced\n").count();
     wait_until("the editor has made some edits", || synced(&editor) >= at_least);
     editor.kill();
@@ -63,7 +58,7 @@ fn kill_a_replay(server: &Server, bytes: u64) -> bool {
 
 #[test]
 fn no_synced_edit_is_lost_wherever_the_client_is_killed() {
-    if let Ok(order) = std::env::var(EDITOR) {
+    if let Some(order) = twin_order() {
         return edit_until_killed(&order);
     }
     // Each replay waits out the lease of the one before.
