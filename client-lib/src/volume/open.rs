@@ -10,7 +10,7 @@ use super::inode::{Inode, State};
 use super::lookup::check_present;
 use crate::error::fail;
 use crate::layer::{Caller, Opened, Target};
-use crate::provider::{Answer, Request, confused};
+use crate::provider::{Answer, Promise, Request, confused};
 use crate::{Error, OpenOptions, Result};
 
 /// A file up to this size comes with the answer to its open.
@@ -226,7 +226,7 @@ impl Volume {
                 volume.admit_open(&who, &inode, share, answer)?;
             }
             if opened && changes_file && inode.format == libc::S_IFDIR {
-                volume.close_file(&inode, share);
+                volume.start_close(&inode, share);
                 return fail(libc::EISDIR);
             }
             Ok((inode, created, opened))
@@ -283,8 +283,19 @@ impl Volume {
         checked
     }
 
+    /// Returns once no other client can find this open, or its reservation, in its way. It does not
+    /// wait for a server that is gone or silent.
     #[inline]
     pub(super) fn close_file(&self, inode: &Arc<Inode>, share: Share) {
+        if let Some(heard) = self.start_close(inode, share) {
+            let provider = &self.provider;
+            let is_over = || heard.lock().is_some() || !provider.is_up();
+            provider.wait_until(Some(provider.trust_left()), is_over);
+        }
+    }
+
+    #[inline]
+    fn start_close(&self, inode: &Arc<Inode>, share: Share) -> Option<Promise<()>> {
         let state = inode.state.read();
         let mut opens = inode.opens.lock();
         let before = opens.summary(&state);
@@ -300,9 +311,7 @@ impl Volume {
         if has_locks {
             self.release_locks(inode, None);
         }
-        if must_tell {
-            self.report_opens(inode);
-        }
+        must_tell.then(|| self.report_opens(inode))
     }
 
     /// Has a node that was removed, and is no longer open, given back.
@@ -321,9 +330,10 @@ impl Volume {
     }
 
     /// Tells the server how the node is open, and does not wait for the answer.
-    pub(super) fn report_opens(&self, inode: &Inode) {
+    pub(super) fn report_opens(&self, inode: &Inode) -> Promise<()> {
         let opens = self.opens_on_wire(inode, &inode.state.read());
-        self.provider.submit(Request::new(vec![Op::Close { node: inode.id, opens }]), |_, _| {});
+        self.provider
+            .promise(Request::new(vec![Op::Close { node: inode.id, opens }]), |_, _| Ok(()))
     }
 }
 
