@@ -139,6 +139,16 @@ fn a_share_reservation_meets_the_opens_that_the_server_never_saw() {
     first.create("file").unwrap();
 }
 
+#[test]
+fn a_reservation_is_over_when_its_close_returns() {
+    let server = server(Transport::Shm);
+    let clients = [connect(&server, ""), connect(&server, "")];
+    let alone = OpenOptions::new().write(true).create(true).deny_read(true).deny_write(true);
+    for client in clients.iter().cycle().take(500) {
+        client.open_with("file", &alone).unwrap();
+    }
+}
+
 const SIZE: usize = 100_000;
 /// What the holder locks: from here on, and it also makes the file longer.
 const START: u64 = 30_000;
