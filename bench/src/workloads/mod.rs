@@ -2,6 +2,7 @@
 
 mod disk;
 mod hit;
+mod layers;
 mod locality;
 mod miss;
 mod path;
@@ -45,6 +46,7 @@ pub const ALL: &[Workload] = &[
     workload("disk", "cold, warm-disk and warm-memory reads", disk::reads),
     workload("store", "creates and removals in the disk cache, beside a tree", disk::store),
     workload("policies", "LRU, hints and AUTO beside the optimum", policies::run),
+    workload("layers", "three pass-through layers beside none; compress and encrypt", layers::run),
     workload("scaling", "idle cost, and more files, cache and clients", scaling::run),
 ];
 

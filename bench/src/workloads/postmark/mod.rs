@@ -5,8 +5,9 @@ mod mailbox;
 use anyhow::Result;
 
 use self::mailbox::{Mailbox, Mix, OPERATIONS};
+use super::layers::View;
 use super::locality::HitRate;
-use crate::files::Files;
+use crate::files::{Dafs, Files};
 use crate::race::{Entrant, Timing, race_cold};
 use crate::report::Report;
 use crate::site::{Site, Target};
@@ -68,6 +69,20 @@ pub fn beside_peers(site: &Site, report: &mut Report) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// The usual mix through two views, each of a client of its own.
+pub fn through(site: &Site, views: [(&str, View); 2]) -> Result<Vec<Timing>> {
+    let (count, transactions, options) = sizes(site);
+    let mut mailboxes = Vec::new();
+    for (name, view) in views {
+        let files = Dafs::new(name, view(&site.first().connect(options)?)?);
+        let directory = site.directory(&format!("view-{}", mailboxes.len()))?;
+        mailboxes.push(Mailbox::new(Box::new(files), &directory, count)?);
+    }
+    let timings = run(site, &mut mailboxes, Mix { read_bias: 5, churn: true }, transactions)?;
+    mailboxes.iter_mut().try_for_each(Mailbox::audit)?;
+    Ok(timings)
 }
 
 pub fn by_bias(site: &Site, report: &mut Report) -> Result<()> {

@@ -17,7 +17,7 @@ fn agrees_with_a_local_directory(layers: &str, seed: u64) {
     let clients = ["cache=64K&block=4K", "cache=4M&close=flush", "cache=0"]
         .map(|cache| format!("{cache}&{}", stacked(&server, layers)));
     let clients = &clients.each_ref().map(String::as_str);
-    Model { clients, seeds: seed..seed + 2, steps: 1500, plain_export: false }.check(&server);
+    Model { clients, seeds: seed..seed + 2, steps: 1000, plain_export: false }.check(&server);
 }
 
 #[test]

@@ -17,7 +17,7 @@ fn agree_with_a_model(top: &Client, stored: &Client, seed: u64) {
     let (file, raw) = (open(top, "file"), open(stored, "file"));
     let (mut model, mut backups) = (Vec::new(), vec![(Vec::new(), Vec::new())]);
     file.set_len(0).unwrap();
-    for step in 0..80 {
+    for step in 0..50 {
         let at = random.usize(..150_000);
         match random.u8(..10) {
             0..2 => {

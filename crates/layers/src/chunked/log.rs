@@ -61,6 +61,8 @@ pub(super) struct State {
     last_at: u64,
     /// Whether all of it has just been written, so that packing it costs no more than that did.
     pub is_new: bool,
+    /// How many records it has taken in.
+    pub records: u64,
     reading: Reading,
 }
 
@@ -78,6 +80,7 @@ impl State {
             last: header.epoch,
             last_at: 0,
             is_new: false,
+            records: 0,
         }
     }
 
@@ -216,6 +219,7 @@ impl State {
             }
         }
         self.size = record.size;
+        self.records += 1;
     }
 
     fn unit(&self) -> u64 {

@@ -17,6 +17,8 @@ const MAX_LOG: u64 = 32 << 20;
 const MAX_PATCHED: usize = 1024;
 /// A new file up to this long is left with no unused byte.
 const SMALL: u64 = 1 << 20;
+/// The most records of a file that may stay without an index.
+const BRIEF: u64 = 4;
 /// Neighbouring pieces are written together, up to this much.
 const BATCH: usize = 1 << 20;
 
@@ -84,6 +86,9 @@ impl State {
         };
         let log = self.end - self.header.log;
         let long = log > if effort == Effort::Busy { MAX_LOG } else { MAX_LOG / 128 };
+        if !long && self.is_brief() {
+            return Ok(());
+        }
         if long || self.patches.len() > MAX_PATCHED || log > 0 && self.waste() > slack {
             self.fold(backing)?;
         }
@@ -94,6 +99,14 @@ impl State {
             self.squeeze(backing, price)?;
         }
         Ok(())
+    }
+
+    /// Whether a few writes have made a file that is hardly larger than its contents. Most small
+    /// files are such, and packing one would take several syncs to win less than a disk block.
+    fn is_brief(&self) -> bool {
+        self.records <= BRIEF
+            && self.end <= self.size.min(SMALL) * 65 / 64 + 1024
+            && self.header.root.len == 0
     }
 
     fn live(&self) -> u64 {

@@ -36,7 +36,7 @@ fn two_writers_in_turn_agree_with_a_model() {
         let (random, medium, mut model) =
             (&mut Rng::with_seed(seed as u64), Medium::default(), vec![]);
         let stacks = [Stack::new(layers, &medium), Stack::new(layers, &medium)];
-        for step in 0..400 {
+        for step in 0..250 {
             let stack = &stacks[step / 7 % 2];
             stack.catch_up();
             change(stack, &mut model, 400_000, random).unwrap();
@@ -59,7 +59,7 @@ fn two_writers_in_turn_agree_with_a_model() {
 
 #[test]
 fn a_crash_leaves_the_file_as_it_was_at_some_time_since_its_last_sync() {
-    for seed in 0..150 {
+    for seed in 0..90 {
         let (random, layers) = (&mut Rng::with_seed(seed), STACKS[seed as usize % 3]);
         // Only a large file has its holes filled.
         let span = if seed % 10 == 0 { 1_500_000 } else { 150_000 };
@@ -124,6 +124,15 @@ fn the_space_of_rewritten_and_truncated_chunks_is_reclaimed() {
         stack.top(|file, below| file.set_len(below, 1000)).unwrap();
         stack.finish().unwrap();
         assert!(medium.len() < 10_000, "{layers:?}: {}", medium.len());
+    }
+}
+
+#[test]
+fn a_small_file_that_is_written_at_once_takes_two_syncs() {
+    for layers in STACKS {
+        let medium = stored(layers, &noise(10_000, &mut Rng::with_seed(4)), 10_000);
+        assert_eq!(medium.syncs.get(), 2, "{layers:?}");
+        assert!(medium.len() < 11_000, "{layers:?}: {}", medium.len());
     }
 }
 

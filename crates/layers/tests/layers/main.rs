@@ -3,3 +3,4 @@
 mod chunked;
 mod disk;
 mod medium;
+mod samples;

@@ -21,6 +21,8 @@ pub struct Medium {
     pub bytes: RefCell<Vec<u8>>,
     stable: RefCell<Vec<u8>>,
     unstable: RefCell<Vec<Change>>,
+    /// How often it was synced.
+    pub syncs: Cell<u32>,
     /// Every call fails once this many have been made.
     pub calls_left: Cell<Option<u32>>,
 }
@@ -96,6 +98,7 @@ impl Backing for Medium {
 
     fn order(&self) -> Result<()> {
         self.call()?;
+        self.syncs.set(self.syncs.get() + 1);
         self.unstable.take().iter().for_each(|change| change.apply(&mut self.stable.borrow_mut()));
         Ok(())
     }
