@@ -22,6 +22,19 @@ fn each_call_agrees_with_its_namesake() {
 }
 
 #[test]
+fn what_is_written_through_layers_until_the_exit_is_stored_encrypted() {
+    let (server, options) = (Server::start(Transport::Tcp), "layers=compress,encrypt&layer-key=k");
+    fs::write(server.home().join("k"), server.dafs(["keygen"]).success()).unwrap();
+    let mut program = compile(&server, "tests/capi/c/exit.c", Linking::Shared);
+    program.env("DAFS_OPTIONS", options);
+    Process::run(program).success();
+    assert!(fs::read(server.export().join("log")).unwrap().starts_with(b"dafs-enc"));
+    let mut cat = server.command(dafs_testkit::dafs());
+    cat.args(["cat", &format!("{}/data/log", server.address())]).env("DAFS_OPTIONS", options);
+    assert_eq!(Process::run(cat).success(), "main handler destructor");
+}
+
+#[test]
 fn bad_input_gets_an_errno_and_a_sentence() {
     run(&Server::start(Transport::Tcp), "bad_input", Linking::Shared);
 }

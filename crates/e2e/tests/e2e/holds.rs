@@ -50,7 +50,7 @@ fn a_hold_that_was_revoked_writes_nothing_over_another_clients_change() {
         assert_eq!(file.write_at(b"bad", 0).unwrap_err().errno(), libc::EIO);
         assert_eq!(file.set_len(1).unwrap_err().errno(), libc::EIO);
         drop(hold);
-        file.write_at(b"er", 3).unwrap();
+        file.write_at(b"er", 3).and_then(|_| file.sync()).unwrap();
         assert_eq!(other.read(name).unwrap(), b"newer");
     }
 }
