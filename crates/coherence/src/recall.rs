@@ -1,6 +1,6 @@
 //! Recalls: sending them, their answers, and revoking those that get none.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use dafs_proto::{Mode, Range};
@@ -21,6 +21,8 @@ pub(crate) struct Recalls<K> {
     pub revoked: BTreeMap<u64, Recall<K>>,
     /// When it last showed that it works on them.
     pub progressed: Duration,
+    /// The nodes that it has failed to write back since it last had no recall.
+    stuck: BTreeSet<K>,
 }
 
 /// A recall, as its object's record has it.
@@ -34,7 +36,8 @@ pub(crate) struct Asked {
 
 impl<K> Default for Recalls<K> {
     fn default() -> Self {
-        Self { timed: BTreeMap::new(), revoked: BTreeMap::new(), progressed: Duration::ZERO }
+        let (timed, revoked, progressed, stuck) = Default::default();
+        Self { timed, revoked, progressed, stuck }
     }
 }
 
@@ -90,12 +93,22 @@ impl<K: Key> Table<K> {
         let places = [Place { node, kind: Kind::Data }, Place { node, kind: Kind::Attrs }];
         let is_asked =
             |place| self.records.get(place).is_some_and(|it| !it.asked_of(holder).is_empty());
-        let counts =
-            self.asked.contains(&holder) && places.iter().chain([&self.volume]).any(is_asked);
+        let counts = self.asked.contains(&holder)
+            && places.iter().chain([&self.volume]).any(is_asked)
+            && self.members.get(&holder).is_some_and(|it| !it.recalls.stuck.contains(&node));
         if counts {
             self.members.entry(holder).and_modify(|member| member.recalls.progressed = now);
         }
         counts
+    }
+
+    /// The holder's write-back of `node` has failed. Its further tries are no progress, or a full
+    /// disk would keep others waiting for ever.
+    pub fn stall(&mut self, holder: Holder, node: K) {
+        if let Some(member) = self.members.get_mut(&holder).filter(|_| self.asked.contains(&holder))
+        {
+            member.recalls.stuck.insert(node);
+        }
     }
 
     /// The recalls that the holder has not answered, revoked or not, oldest first.
@@ -137,6 +150,7 @@ impl<K: Key> Table<K> {
         if let Some(member) = self.members.get_mut(&holder) {
             member.recalls.timed.remove(&recall.id);
             if member.recalls.timed.is_empty() {
+                member.recalls.stuck.clear();
                 self.asked.remove(&holder);
             }
         }

@@ -174,8 +174,12 @@ impl<'a> Step<'a> {
             Op::ReadSmall { node, limit } => self.read_small(node, limit),
             Op::Write { node, offset, ref data } => self.write(node, Some(offset), data, 0),
             Op::Append { node, ref data, total } => self.write(node, None, data, total),
-            Op::WriteBack { node, offset, ref data } => self.write_back(node, offset, data),
-            Op::Commit { node, mtime } => self.commit(node, mtime),
+            Op::WriteBack { node, offset, ref data } => self
+                .write_back(node, offset, data)
+                .inspect_err(|stop| self.note_failure(node, stop)),
+            Op::Commit { node, mtime } => {
+                self.commit(node, mtime).inspect_err(|stop| self.note_failure(node, stop))
+            }
             Op::Return { recall } => self.give_back(recall),
             Op::Allocate { node, mode, offset, len } => self.allocate(node, mode, offset, len),
             Op::Advise { node, range, advice } => self.advise(node, range, advice),

@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::attrs::timestamps;
 use super::grants::Offer;
 use super::read::{len_of, remotes};
-use super::{Result, Step, refuse};
+use super::{Result, Step, Stop, refuse};
 use crate::export::{Descriptor, Node, Storage};
 
 /// How many bytes were written, and what stopped the rest.
@@ -75,6 +75,15 @@ impl Step<'_> {
         match self.put(&node, &fd, offset, data)? {
             (_, Some(error)) => refuse(error),
             (_, None) => Ok(Outcome::Done),
+        }
+    }
+
+    /// Keeps a write-back that the export refuses from prolonging the holder's recalls.
+    pub(super) fn note_failure(&self, node: NodeId, stop: &Stop) {
+        if let Stop::Fail(failure) = stop
+            && ![Failure::NOT_HELD, Failure::WOULD_WAIT].contains(&failure.code)
+        {
+            self.volume.lock().table.stall(self.holder, node);
         }
     }
 
