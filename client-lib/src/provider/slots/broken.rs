@@ -34,11 +34,8 @@ impl<E> Slots<E> {
 
     /// Fails the requests that a server which has lost its reply cache may have run.
     pub fn abandon_unrepeatable(&mut self, continuity: Continuity) -> Finished<E> {
-        // Nobody else has run since the crash, so setting the same bytes again is harmless.
-        let in_place = |op: &Op| {
-            matches!(op, Op::Write { .. } | Op::SetAttr { .. } | Op::Allocate { .. })
-                && continuity == Continuity::Grace
-        };
+        // The client has kept what it held, so setting the same bytes again is harmless.
+        let in_place = |op: &Op| continuity == Continuity::Grace && is_in_place(op);
         self.abandon(|_, flight| {
             let safe = flight.request.ops.iter().all(|op| op.is_repeatable() || in_place(op));
             let why = "the server restarted, and the call may or may not have taken effect: check";
@@ -114,6 +111,15 @@ impl<E> Slots<E> {
             }
         }
         finished
+    }
+}
+
+/// Whether running it twice in a row leaves the file as running it once does.
+fn is_in_place(op: &Op) -> bool {
+    const SHIFTS: u32 = (libc::FALLOC_FL_COLLAPSE_RANGE | libc::FALLOC_FL_INSERT_RANGE) as u32;
+    match op {
+        Op::Allocate { mode, .. } => mode & SHIFTS == 0,
+        _ => matches!(op, Op::Write { .. } | Op::SetAttr { .. }),
     }
 }
 
