@@ -81,6 +81,20 @@ impl OpenFile {
         self.check_trouble()
     }
 
+    /// After a stall, learns what was lost before the application changes more in good faith.
+    #[inline]
+    fn await_news(&self) -> Result<()> {
+        let could_lose = || {
+            let state = self.inode.state.read();
+            state.is_dirty() || !state.rare().locks.is_empty()
+        };
+        if !self.volume.provider.is_trusted() && could_lose() {
+            self.volume.trust()
+        } else {
+            Ok(())
+        }
+    }
+
     /// Reports a loss once, and a failing write-back for as long as it fails.
     #[inline]
     fn check_trouble(&self) -> Result<()> {
@@ -144,6 +158,7 @@ impl Handle for OpenFile {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> Result<usize> {
+        self.await_news()?;
         self.check_write(offset, data.len())?;
         let written = self.write(data, Some(offset))?;
         self.check_loss()?;
@@ -151,6 +166,7 @@ impl Handle for OpenFile {
     }
 
     fn append(&self, data: &[u8]) -> Result<std::ops::Range<u64>> {
+        self.await_news()?;
         self.check_write(0, data.len())?;
         let written = self.write(data, None)?;
         self.check_loss().map(|()| written)
@@ -158,12 +174,14 @@ impl Handle for OpenFile {
 
     fn set_len(&self, len: u64) -> Result<()> {
         self.access().check_set_len(len)?;
+        self.await_news().and_then(|()| self.check_loss())?;
         let changes = Changes { size: Some(len), ..Changes::default() };
         self.volume.change(&Caller::default(), &self.inode, changes)
     }
 
     fn allocate(&self, mode: i32, offset: u64, len: u64) -> Result<()> {
         self.access().check_allocate(offset, len)?;
+        self.await_news()?;
         self.check_trouble()?;
         self.volume.allocate(&self.inode, mode, offset, len)
     }
