@@ -28,6 +28,8 @@ pub struct Builder {
     limits: String,
     wrapper: Vec<String>,
     export: Option<PathBuf>,
+    listen: Option<String>,
+    tmpfs: Option<usize>,
 }
 
 impl Builder {
@@ -55,19 +57,31 @@ impl Builder {
         self
     }
 
+    /// Listens on `url`, which must be of the transport's kind.
+    pub fn listen(mut self, url: &str) -> Self {
+        self.listen = Some(url.to_owned());
+        self
+    }
+
+    /// Exports a tmpfs of `size` bytes, which only the server sees. It needs user namespaces.
+    pub fn tmpfs(mut self, size: usize) -> Self {
+        self.tmpfs = Some(size);
+        self
+    }
+
     /// Starts the server and waits until it is ready.
     pub fn start(self) -> Server {
         let home = TempDir::with_prefix("dafs-").expect("a temporary directory");
         let export = self.export.clone().unwrap_or_else(|| home.path().join("export"));
         fs::create_dir_all(&export).expect("an export");
-        let listen = match self.transport {
+        let listen = self.listen.clone().unwrap_or_else(|| match self.transport {
             Transport::Tcp => "tcp://127.0.0.1:0".to_owned(),
             Transport::Shm => format!("shm://{}/socket", home.path().display()),
             Transport::Rdma => {
                 let host = std::env::var("DAFS_TEST_RDMA_HOST").expect("DAFS_TEST_RDMA_HOST");
                 format!("rdma://{host}:0")
             }
-        };
+        });
         let process = self.launch(home.path(), &export, &listen);
         let printed = process.stdout();
         let address = printed.lines().find_map(|line| line.strip_prefix("listening on "));
@@ -76,7 +90,11 @@ impl Builder {
     }
 
     fn launch(&self, home: &Path, export: &Path, listen: &str) -> Process {
-        let mut command = command_at(home, "sh");
+        let mut command = command_at(home, if self.tmpfs.is_some() { "unshare" } else { "sh" });
+        if let Some(size) = self.tmpfs {
+            let mount = format!("mount -t tmpfs -o size={size} tmpfs \"$0\" && exec sh \"$@\"");
+            command.args(["--map-root-user", "--mount", "sh", "-c", &mount]).arg(export);
+        }
         command.arg("-c").arg(format!("{}exec \"$0\" \"$@\"", self.limits));
         command.args(&self.wrapper).arg(dafs());
         command.arg("serve").arg(format!("{}={}", Server::VOLUME, export.display()));
@@ -109,8 +127,8 @@ impl Server {
 
     /// The default settings, to change.
     pub fn builder(transport: Transport) -> Builder {
-        let (args, limits, wrapper) = Default::default();
-        Builder { transport, args, limits, wrapper, export: None }
+        let (args, limits, wrapper, export, listen, tmpfs) = Default::default();
+        Builder { transport, args, limits, wrapper, export, listen, tmpfs }
     }
 
     /// The address as the server printed it.
@@ -172,7 +190,12 @@ impl Server {
         Process::run(command)
     }
 
-    /// The server's process: to kill, terminate, stop or resume it, or to read its log.
+    /// Its log so far.
+    pub fn log(&self) -> String {
+        self.process.stderr()
+    }
+
+    /// The server's process: to kill, terminate, stop or resume it.
     pub fn process(&mut self) -> &mut Process {
         &mut self.process
     }

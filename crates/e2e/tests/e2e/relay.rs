@@ -1,0 +1,93 @@
+//! A TCP relay on loopback, which stands for a network that is slow, fails or is tapped.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+use dafs_client::Client;
+use dafs_testkit::Server;
+
+pub struct Relay {
+    address: SocketAddr,
+    line: Arc<Mutex<Line>>,
+}
+
+#[derive(Default)]
+struct Line {
+    is_cut: bool,
+    cut_when: Option<Box<dyn Fn() -> bool + Send>>,
+    time_per_byte: Duration,
+    carried: Vec<u8>,
+}
+
+impl Relay {
+    pub fn to(server: &Server) -> Self {
+        let target = server.address().trim_start_matches("tcp://").to_owned();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let relay = Self { address: listener.local_addr().unwrap(), line: Arc::default() };
+        let line = Arc::downgrade(&relay.line);
+        thread::spawn(move || {
+            for near in listener.incoming().flatten() {
+                let Some(line) = line.upgrade() else { return };
+                if !line.lock().unwrap().is_cut
+                    && let Ok(far) = TcpStream::connect(&target)
+                {
+                    carry(near.try_clone().unwrap(), far.try_clone().unwrap(), line.clone());
+                    carry(far, near, line);
+                }
+            }
+        });
+        relay
+    }
+
+    pub fn connect(&self, server: &Server, options: &str) -> Client {
+        let key = server.key();
+        Client::connect(&format!("tcp://{}?key={}&{options}", self.address, key.display())).unwrap()
+    }
+
+    /// The first bytes that come once `condition` holds are lost, and the line stays cut.
+    pub fn cut_when(&self, condition: impl Fn() -> bool + Send + 'static) {
+        self.line.lock().unwrap().cut_when = Some(Box::new(condition));
+    }
+
+    pub fn is_cut(&self) -> bool {
+        self.line.lock().unwrap().is_cut
+    }
+
+    pub fn mend(&self) {
+        self.line.lock().unwrap().is_cut = false;
+    }
+
+    pub fn throttle(&self, bytes_per_second: u32) {
+        self.line.lock().unwrap().time_per_byte = Duration::from_secs(1) / bytes_per_second;
+    }
+
+    pub fn has_carried(&self, bytes: &[u8]) -> bool {
+        self.line.lock().unwrap().carried.windows(bytes.len()).any(|window| window == bytes)
+    }
+}
+
+fn carry(mut from: TcpStream, mut to: TcpStream, line: Arc<Mutex<Line>>) {
+    to.set_nodelay(true).unwrap();
+    thread::spawn(move || {
+        let mut bytes = vec![0; 256 << 10];
+        while let Ok(len @ 1..) = from.read(&mut bytes) {
+            let mut line = line.lock().unwrap();
+            line.is_cut |= line.cut_when.take_if(|condition| condition()).is_some();
+            if line.is_cut {
+                break;
+            }
+            line.carried.extend(&bytes[..len]);
+            let delay = line.time_per_byte * len as u32;
+            drop(line);
+            thread::sleep(delay);
+            if to.write_all(&bytes[..len]).is_err() {
+                break;
+            }
+        }
+        // Either may be closed already.
+        let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+    });
+}
