@@ -186,9 +186,7 @@ impl Roster {
 mod tests {
     use super::*;
 
-    /// As version 1 wrote it.
-    const SAMPLE: &str = r#"{"addresses":["tcp://a:7439"],"boot":"00000000000000aa","version":1,
-        "volumes":[{"directory":"2-d1","name":"data","path":"/srv/data","state":"51"}]}"#;
+    const SAMPLE: &str = include_str!("../../tests/samples/card-1.json");
 
     fn objection(first: &str, second: &str) -> Option<String> {
         let pair = |lease, card: &str| Pair {

@@ -135,3 +135,11 @@ fn a_mistake_in_the_keys_is_told_with_its_line_and_without_the_secret() {
         assert!(error.contains(expected) && !error.contains("aaaaaaaa"), "{error}");
     }
 }
+
+#[test]
+fn the_keys_that_format_1_wrote_are_still_read() {
+    let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/keys.toml");
+    let ring = Keyring::load(sample.as_ref(), &[("data".into(), "a".into())]).unwrap();
+    assert_eq!(*ring.keys()[0].bytes(), std::array::from_fn(|at| at as u8));
+    assert!(ring.of_key(0).is_some_and(|permit| permit.name == "backup" && permit.read_only));
+}

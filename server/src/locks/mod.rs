@@ -11,6 +11,8 @@ use dafs_proto::{Callback, Failure};
 
 pub(crate) use file::State;
 pub(crate) use strong::{Change, load};
+#[cfg(test)]
+pub(crate) use table::Stored;
 pub(crate) use table::{LockTable, Taken};
 
 use crate::volume::{Locked, Phase};

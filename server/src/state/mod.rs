@@ -213,9 +213,11 @@ fn create_directory(path: &Path) -> io::Result<File> {
 
 #[cfg(test)]
 mod tests {
+    use dafs_proto::{Lock, LockFamily, LockRecovery, Mode, NodeId, Range};
     use tempfile::TempDir;
 
     use super::*;
+    use crate::locks::Stored;
 
     fn open(home: &TempDir, lease: u64) -> io::Result<(Store, Earlier)> {
         Store::open(
@@ -238,6 +240,33 @@ mod tests {
         let expected = Earlier { lease, clients: vec![(3, true), (2, false)] };
         assert_eq!(open(&home, 5).unwrap().1, expected);
         assert_eq!(open(&home, 5).unwrap().1, expected);
+    }
+
+    #[test]
+    fn the_state_that_format_1_wrote_is_still_read() {
+        let home = TempDir::new().unwrap();
+        let dir = home.path().join("a/state/volume-af63a24c860189fe");
+        fs::create_dir_all(&dir).unwrap();
+        let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/state-1");
+        for entry in fs::read_dir(sample).unwrap().map(Result::unwrap) {
+            fs::copy(entry.path(), dir.join(entry.file_name())).unwrap();
+        }
+        let (store, earlier) = open(&home, 5).unwrap();
+        let clients = vec![(0xa1, true), (0xb2, false)];
+        assert_eq!(earlier, Earlier { lease: Duration::from_secs(30), clients });
+        assert_eq!(Share::join(&home.path().join("a/state"), "/".as_ref()).unwrap().identity, 0x51);
+
+        let (family, mode) = (LockFamily::Range, Mode::Exclusive);
+        let (range, recovery) = (Range::new(2, 8), LockRecovery::AutoRecover);
+        let lock = Lock { owner: 5, pid: 678, family, range, mode, recovery };
+        let node = NodeId { inode: 12, generation: 34 };
+        let stored = Stored { node, client: 0xa1, lock, undo: 9, failed: true };
+        assert_eq!(store.read("locks").unwrap(), Some(vec![stored]));
+
+        let path = home.path().join("file");
+        fs::write(&path, "<<during>>").unwrap();
+        store.undo(9, &File::options().write(true).open(&path).unwrap(), range).unwrap();
+        assert_eq!(fs::read(path).unwrap(), b"<<before>>");
     }
 
     #[test]

@@ -63,6 +63,23 @@ fn all_volumes_are_the_directories_of_one_root() {
 }
 
 #[test]
+fn status_shows_servers_owners_and_standbys() {
+    let etcd = Etcd::start(1);
+    let site = Site::new(&etcd, 60);
+    let [owner, standby, lone] = ["data", "data", "lone"].map(|volume| site.serve(volume));
+    let json = site.dafs(&["status", &lone.address, "--json"]).success();
+    let cluster = &serde_json::from_str::<serde_json::Value>(&json).unwrap()["cluster"];
+    let volumes = serde_json::json!([
+        {"name": "data", "owner": owner.address, "standbys": [standby.address]},
+        {"name": "lone", "owner": lone.address, "standbys": []},
+    ]);
+    assert_eq!(cluster["volumes"], volumes);
+    let text = site.dafs(&["status", &lone.address]).success();
+    let row = ["data", &owner.address, &standby.address];
+    assert!(text.contains("servers: 3") && text.lines().any(|it| it.split_whitespace().eq(row)));
+}
+
+#[test]
 fn a_server_that_does_not_fit_in_is_told_why() {
     let mut etcd = Etcd::start(1);
     let site = Site::new(&etcd, 60);

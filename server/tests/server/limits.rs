@@ -1,6 +1,8 @@
 //! Few descriptors, oversized requests and garbage.
 
 use std::fs;
+use std::io::Read;
+use std::net::TcpStream;
 
 use dafs_proto::*;
 use dafs_testkit::{Server, Transport};
@@ -76,7 +78,10 @@ fn garbage_ends_only_the_connection_that_sent_it() {
     let mut good = Client::new(&server);
     let mut slot = Vec::new();
     encode(&ClientMessage::Request(good.request(64, vec![Op::Usage])), &mut slot);
-    for bytes in [&[0xff; 9][..], &[1], &slot] {
+    let mut chain = Vec::new();
+    let too_many = vec![Op::Usage; limits::MAX_CHAIN + 1];
+    encode(&ClientMessage::Request(good.request(0, too_many)), &mut chain);
+    for bytes in [&[0xff; 9][..], &[1], &slot, &chain] {
         let mut bad = Client::new(&server);
         bad.connection.send(bytes, &[]).unwrap();
         let code = bad.take(|message| match message {
@@ -108,4 +113,20 @@ fn one_connection_too_many_is_told_so() {
     assert!(failure.detail.contains("limit of 21 connections"), "{failure:?}");
     assert_eq!(clients[0].errno(open(NodeId::CURRENT, "x", READ)), libc::ENOENT);
     clients[0].open("file", WRITE);
+}
+
+#[test]
+fn a_client_that_stays_silent_or_reads_no_reply_holds_up_nobody() {
+    let server = Server::start(Transport::Tcp);
+    server.put("file", &[1; 64 << 10]);
+    let mut silent = TcpStream::connect(server.address().trim_start_matches("tcp://")).unwrap();
+    let mut deaf = Client::new(&server);
+    let node = deaf.open("file", READ).node;
+    for slot in (0..64).cycle().take(640) {
+        deaf.post(slot, vec![Op::Read { node, offset: 0, into: Destination::Inline(64 << 10) }]);
+    }
+    let mut good = Client::new(&server);
+    let node = good.open("file", READ).node;
+    assert_eq!(good.read(node).unwrap(), [1; 16 << 10]);
+    silent.read_to_end(&mut Vec::new()).expect("a hang-up when the handshake's time is over");
 }

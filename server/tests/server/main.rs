@@ -2,6 +2,7 @@
 
 mod client;
 mod cluster;
+mod costs;
 mod data;
 mod delegations;
 mod etcd;

@@ -6,3 +6,4 @@ mod copying;
 mod listing;
 mod manual;
 mod shell;
+mod status;
