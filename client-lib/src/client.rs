@@ -35,6 +35,14 @@ pub(crate) struct Stack {
     session: Arc<Session>,
 }
 
+impl Stack {
+    /// The volume, if no layer lies on it.
+    #[inline]
+    pub fn bare_volume(&self) -> Option<&Arc<Volume>> {
+        self.volume.as_ref().filter(|it| std::ptr::addr_eq(Arc::as_ptr(it), &raw const *self.layer))
+    }
+}
+
 /// Ends the session when the last view of it goes.
 struct Session(Arc<dyn Layer>);
 

@@ -9,8 +9,12 @@ use dafs_proto::Failure;
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// Why a call failed.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error {
+#[derive(Clone, PartialEq, Eq)]
+pub struct Error(Box<Cause>);
+
+/// Boxed, so that a hit's result fits in registers.
+#[derive(Clone, PartialEq, Eq)]
+struct Cause {
     errno: i32,
     /// Empty if the errno says it all.
     message: Box<str>,
@@ -18,24 +22,25 @@ pub struct Error {
 
 impl Error {
     /// An error whose `message` names the cause and, if there is one, the remedy.
+    #[cold]
     pub fn new(errno: i32, message: impl Into<String>) -> Self {
-        Self { errno, message: message.into().into() }
+        Self(Box::new(Cause { errno, message: message.into().into() }))
     }
 
     /// An error that its number explains.
     pub fn from_errno(errno: i32) -> Self {
-        Self { errno, message: Box::default() }
+        Self::new(errno, "")
     }
 
     /// What a local disk would have set `errno` to.
     pub fn errno(&self) -> i32 {
-        self.errno
+        self.0.errno
     }
 
     /// Says what was being done, and to what.
     #[cold]
     pub(crate) fn during(self, action: &str, path: &Path) -> Self {
-        Self::new(self.errno, format!("cannot {action} {path:?}: {self}"))
+        Self::new(self.0.errno, format!("cannot {action} {path:?}: {self}"))
     }
 }
 
@@ -46,11 +51,18 @@ pub(crate) fn fail<T>(errno: i32) -> Result<T> {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if !self.message.is_empty() {
-            return f.write_str(&self.message);
+        if !self.0.message.is_empty() {
+            return f.write_str(&self.0.message);
         }
-        let text = io::Error::from_raw_os_error(self.errno).to_string();
+        let text = io::Error::from_raw_os_error(self.0.errno).to_string();
         f.write_str(text.split(" (os error").next().unwrap_or(&text))
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Cause { errno, message } = &*self.0;
+        f.debug_struct("Error").field("errno", errno).field("message", message).finish()
     }
 }
 
@@ -59,7 +71,7 @@ impl std::error::Error for Error {}
 impl From<Error> for io::Error {
     /// Keeps the kind and the sentence. Converting back gives the same errno.
     fn from(error: Error) -> Self {
-        Self::new(Self::from_raw_os_error(error.errno).kind(), error)
+        Self::new(Self::from_raw_os_error(error.errno()).kind(), error)
     }
 }
 

@@ -24,8 +24,18 @@ impl Client {
     }
 
     /// As `open`.
+    #[inline]
     pub fn open_with(&self, path: impl AsRef<Path>, options: &OpenOptions) -> Result<File> {
-        self.on_path("open", path.as_ref(), |stack, walk| {
+        let (stack, path) = (self.stack()?, path.as_ref());
+        let bytes = path.as_os_str().as_bytes();
+        match stack.bare_volume().and_then(|it| it.open_cached(&stack.caller, bytes, options)) {
+            Some(file) => Ok(File::new(self.clone(), file.node(), Some(file), options)),
+            None => self.walk_and_open(path, options),
+        }
+    }
+
+    fn walk_and_open(&self, path: &Path, options: &OpenOptions) -> Result<File> {
+        self.on_path("open", path, |stack, walk| {
             let Opened { node, handle, .. } = open(stack, walk, *options)?;
             Ok(File::new(self.clone(), node, handle, options))
         })

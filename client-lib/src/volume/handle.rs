@@ -13,7 +13,7 @@ use super::open::Share;
 use super::readahead::Window;
 use crate::access::{Access, check_offset};
 use crate::error::fail;
-use crate::layer::{Caller, Handle, Hold};
+use crate::layer::{Caller, Handle, Hold, Node};
 use crate::provider::Request;
 use crate::{Advice, Error, Lock, OpenOptions, Result, View};
 
@@ -65,6 +65,11 @@ impl OpenFile {
     #[inline]
     fn access(&self) -> Access {
         Access { read: self.share.access[0], write: self.share.access[1] }
+    }
+
+    #[inline]
+    pub fn node(&self) -> Node {
+        Arc::clone(&self.inode).into_node()
     }
 
     #[inline]

@@ -141,10 +141,15 @@ impl Inode {
     }
 
     #[inline]
-    pub fn into_node(self: Arc<Self>) -> Node {
+    pub fn mark_used(&self) {
         if !self.used.load(Relaxed) {
             self.used.store(true, Relaxed);
         }
+    }
+
+    #[inline]
+    pub fn into_node(self: Arc<Self>) -> Node {
+        self.mark_used();
         Node::new(self.file, self.format, self)
     }
 

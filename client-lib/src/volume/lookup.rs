@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use dafs_proto::limits::MAX_NAME;
+use dafs_proto::limits::{MAX_NAME, MAX_PATH};
 use dafs_proto::{Entry, Mode, Op, Outcome, Range, Rights};
 
 use super::Volume;
@@ -52,6 +52,19 @@ impl Volume {
         self.trust()?;
         let found = dir.state.read().usable_names(Rights::EXECUTE).and_then(|it| it.get(name));
         if matches!(found, Some(Some(_))) { Ok(found) } else { check_name(name).map(|()| found) }
+    }
+
+    /// What a path leads to, if it has only plain names and each is cached. It follows no link.
+    #[inline]
+    pub(super) fn cached_path(&self, path: &[u8]) -> Option<Arc<Inode>> {
+        let mut found = None::<Arc<Inode>>;
+        for name in path.strip_prefix(b"/").unwrap_or(path).split(|&byte| byte == b'/') {
+            let dir = found.as_ref().unwrap_or(&self.root);
+            let next = dir.state.read().usable_names(Rights::EXECUTE)?.get(name)??;
+            next.mark_used();
+            found = Some(next);
+        }
+        found.filter(|_| path.len() <= MAX_PATH)
     }
 
     /// As `cached_name`, after the listing that a disk cache wants of each directory in use.

@@ -32,6 +32,14 @@ pub(super) struct Share {
     deny: [bool; 2],
 }
 
+impl Share {
+    #[inline]
+    fn of(options: &OpenOptions) -> Self {
+        let deny = [options.deny_read, options.deny_write];
+        Self { access: [options.read, options.write], deny }
+    }
+}
+
 fn rights([read, write]: [bool; 2]) -> Rights {
     Rights(u8::from(read) * Rights::READ.0 + u8::from(write) * Rights::WRITE.0)
 }
@@ -95,8 +103,7 @@ impl Volume {
         target: Target<'_>,
         options: &OpenOptions,
     ) -> Result<Opened> {
-        let access = [options.read, options.write];
-        let share = Share { access, deny: [options.deny_read, options.deny_write] };
+        let share = Share::of(options);
         let (inode, created, opened) = self.find(caller, target, options, share)?;
         if !opened {
             return Ok(Opened::new(inode.into_node(), None, created));
@@ -110,6 +117,26 @@ impl Volume {
             self.change(caller, &inode, Changes { size: Some(0), ..Changes::default() })?;
         }
         Ok(Opened::new(inode.into_node(), Some(Box::new(handle)), created))
+    }
+
+    /// Opens a regular file by a path of plain names, if the cache alone can. It is a short cut:
+    /// whatever it declines, a walk and `open_file` do, errors included.
+    pub(crate) fn open_cached(
+        self: &Arc<Self>,
+        caller: &Caller,
+        path: &[u8],
+        options: &OpenOptions,
+    ) -> Option<Box<OpenFile>> {
+        let unusual = libc::O_CREAT | libc::O_TRUNC | libc::O_PATH | libc::O_DIRECTORY;
+        if options.flags() & unusual != 0 || !self.provider.is_trusted() {
+            return None;
+        }
+        let inode = self.cached_path(path).filter(|inode| inode.format == libc::S_IFREG)?;
+        let share = Share::of(options);
+        let is_open = open_in_silence(&inode, share).ok()?;
+        is_open.then(|| {
+            Box::new(OpenFile::new(Arc::clone(self), inode, caller.clone(), share, options))
+        })
     }
 
     #[inline]
@@ -150,16 +177,7 @@ impl Volume {
             libc::S_IFDIR | libc::S_IFREG => {}
             _ => return Ok((inode, false, false)),
         }
-        let state = inode.state.read();
-        let mut opens = inode.opens.lock();
-        opens.check(share)?;
-        let is_silent = state.attrs_held && state.changing == 0 && share.deny == [false; 2];
-        let is_allowed = is_silent && state.rights.contains(rights(share.access));
-        if is_allowed {
-            opens.count(share, 1);
-        }
-        drop((opens, state));
-        if !is_allowed {
+        if !open_in_silence(&inode, share)? {
             self.reopen(caller, Arc::clone(&inode), options, share)?;
         }
         Ok((inode, false, true))
@@ -335,6 +353,20 @@ impl Volume {
         self.provider
             .promise(Request::new(vec![Op::Close { node: inode.id, opens }]), |_, _| Ok(()))
     }
+}
+
+/// Counts an open, and says so, if the server need not hear of it.
+#[inline]
+fn open_in_silence(inode: &Inode, share: Share) -> Result<bool> {
+    let state = inode.state.read();
+    let mut opens = inode.opens.lock();
+    opens.check(share)?;
+    let is_silent = state.attrs_held && state.changing == 0 && share.deny == [false; 2];
+    let is_allowed = is_silent && state.rights.contains(rights(share.access));
+    if is_allowed {
+        opens.count(share, 1);
+    }
+    Ok(is_allowed)
 }
 
 /// Whether the open is one that a directory refuses.

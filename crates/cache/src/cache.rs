@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use dafs_os::memory::Memory;
+use dafs_os::memory::{HUGE_PAGE, Memory};
 use dafs_os::sync::Mutex;
 
 use crate::frame::{Rank, State};
@@ -29,6 +29,8 @@ pub const COUNTERS: &[&str] =
 pub struct Cache {
     shared: Arc<Shared>,
     block: usize,
+    /// The last huge page of the memory that has been asked for.
+    huge: AtomicUsize,
 }
 
 /// What buffers keep alive.
@@ -93,7 +95,7 @@ impl Cache {
             dirty_bytes: AtomicUsize::new(0),
             has_priorities: AtomicBool::new(false),
         };
-        Ok(Cache { shared: Arc::new(shared), block })
+        Ok(Cache { shared: Arc::new(shared), block, huge: AtomicUsize::new(0) })
     }
 
     /// The one mapping that holds every buffer.
@@ -108,6 +110,19 @@ impl Cache {
     /// If `len` is more than a block.
     pub fn take(&self, id: BlockId, len: usize, manager: Manager) -> Take {
         assert!(len <= self.block, "a buffer holds at most one block");
+        let taken = self.take_locked(id, len, manager);
+        // Memory comes into use from its start. The first huge page's worth stays as it is, so that
+        // a client that caches little takes little.
+        if let Take::Ready(buffer) = &taken {
+            let page = buffer.offset() / HUGE_PAGE;
+            if page > self.huge.load(Relaxed) && page > self.huge.fetch_max(page, Relaxed) {
+                self.shared.memory.collapse(page * HUGE_PAGE);
+            }
+        }
+        taken
+    }
+
+    fn take_locked(&self, id: BlockId, len: usize, manager: Manager) -> Take {
         let hits = &self.shared.hits;
         // Hits on a frame's last buffer must be applied before it holds another block.
         self.shared.in_order(|pool| {

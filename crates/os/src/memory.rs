@@ -1,12 +1,17 @@
 //! Memory that a transport can register, so that a server reads and writes it directly.
 
+use std::ffi::c_void;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::ptr::{self, NonNull};
 
 use rustix::fs::{self, MemfdFlags, SealFlags};
+use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
+/// The size of a huge page on x86-64, and on arm64 with 4K pages.
+pub const HUGE_PAGE: usize = 2 << 20;
 
 /// Whether another process on this host can map a [`Memory`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,11 +62,7 @@ impl Memory {
                 let fd = crate::descriptor::kept(fd);
                 fs::ftruncate(&fd, len as u64)?;
                 fs::fcntl_add_seals(&fd, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-                // SAFETY: as above.
-                let start = unsafe {
-                    mm::mmap(ptr::null_mut(), len, protection, MapFlags::SHARED, &fd, 0)
-                }?;
-                (start, Backing::Memfd(fd))
+                (map_shared(fd.as_fd(), len)?, Backing::Memfd(fd))
             }
         };
         let address = NonNull::new(start.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
@@ -103,6 +104,21 @@ impl Memory {
         }
     }
 
+    /// Puts the [`HUGE_PAGE`] bytes at `offset` on one page if the kernel can, and keeps their
+    /// contents. By default Linux gives shared memory a huge page in no other way.
+    pub fn collapse(&self, offset: usize) {
+        const MADV_COLLAPSE: i32 = 25;
+        if self.memfd().is_some() && offset.saturating_add(HUGE_PAGE) <= self.len {
+            // SAFETY: the range is mapped, and neither advice changes its contents.
+            unsafe {
+                let start = self.start.as_ptr().add(offset).cast();
+                // A range with no page at all is refused.
+                let _ = mm::madvise(start, 1, Advice::LinuxPopulateWrite);
+                libc::madvise(start, HUGE_PAGE, MADV_COLLAPSE);
+            }
+        }
+    }
+
     /// Gives the pages of a page-aligned range back to the kernel; they read as zeros afterwards.
     ///
     /// # Safety
@@ -117,6 +133,23 @@ impl Memory {
         Ok(unsafe {
             mm::madvise(self.start.as_ptr().add(range.start).cast(), range.len(), advice)
         }?)
+    }
+}
+
+/// Maps `len` bytes of a file for reading and writing, at an address that huge pages can have.
+pub fn map_shared(fd: BorrowedFd<'_>, len: usize) -> rustix::io::Result<*mut c_void> {
+    let len = len.checked_next_multiple_of(rustix::param::page_size()).ok_or(Errno::NOMEM)?;
+    let room = len.checked_add(HUGE_PAGE).ok_or(Errno::NOMEM)?;
+    // SAFETY: the kernel picks the place of the reservation, and every later call stays within it.
+    unsafe {
+        let base =
+            mm::mmap_anonymous(ptr::null_mut(), room, ProtFlags::empty(), MapFlags::PRIVATE)?;
+        let lead = base.addr().next_multiple_of(HUGE_PAGE) - base.addr();
+        let (start, protection) = (base.byte_add(lead), ProtFlags::READ | ProtFlags::WRITE);
+        let mapped = mm::mmap(start, len, protection, MapFlags::SHARED | MapFlags::FIXED, fd, 0);
+        let _ = mm::munmap(base, if mapped.is_ok() { lead } else { lead + len });
+        let _ = mm::munmap(start.byte_add(len), HUGE_PAGE - lead);
+        mapped
     }
 }
 

@@ -1,11 +1,10 @@
 //! Memory that another process made.
 
 use std::os::fd::BorrowedFd;
-use std::ptr;
 use std::sync::atomic::AtomicU64;
 
 use rustix::fs::{self, SealFlags};
-use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use rustix::mm::{self, Advice};
 
 use crate::Error;
 
@@ -36,9 +35,7 @@ impl Mapping {
         if len > limit {
             return Err(Error::over_limit("shared memory", len, limit));
         }
-        let protection = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: the kernel picks the address, so no mapping is replaced.
-        let start = unsafe { mm::mmap(ptr::null_mut(), len, protection, MapFlags::SHARED, fd, 0) };
+        let start = dafs_os::memory::map_shared(fd, len);
         let mapping = Self { start: start.map_err(failed)?.cast(), len };
         // SAFETY: the range was just mapped, and the advice leaves its contents alone.
         unsafe { mm::madvise(mapping.start.cast(), len, Advice::LinuxDontFork) }.map_err(failed)?;
