@@ -1,7 +1,7 @@
 //! `dafs serve`.
 
 use std::ffi::OsString;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 
 use dafs_server::{Config, Server};
@@ -100,7 +100,7 @@ pub fn start_log() -> anyhow::Result<()> {
         })?,
     };
     let log = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
-    log.with_max_level(level).with_target(false).init();
+    log.with_ansi(io::stderr().is_terminal()).with_max_level(level).with_target(false).init();
     Ok(())
 }
 

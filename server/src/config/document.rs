@@ -11,6 +11,7 @@ use super::ConfigError;
 
 /// Keeps a mistaken path, such as that of a disk image, from filling memory.
 const MAX_FILE: u64 = 4 << 20;
+const NOT_UNICODE: &str = "the text is neither UTF-8 nor UTF-16; save the file as UTF-8";
 
 pub(super) struct Document {
     kind: &'static str,
@@ -108,7 +109,11 @@ impl<'a> Field<'a> {
 
     pub fn fields(&self) -> Result<Vec<Self>, ConfigError> {
         let table = self.value.as_table().ok_or_else(|| self.expected("a table"))?;
-        Ok(self.document.fields_of(table.clone()))
+        let fields = self.document.fields_of(table.clone());
+        match fields.iter().find(|field| field.name.contains('\u{fffd}')) {
+            Some(field) => Err(field.mistake(NOT_UNICODE)),
+            None => Ok(fields),
+        }
     }
 
     /// The items of a list. Any other value is a list of one.
@@ -127,9 +132,7 @@ impl<'a> Field<'a> {
     pub fn text(&self) -> Result<String, ConfigError> {
         match self.value.as_str().map(str::trim) {
             None | Some("") => Err(self.expected("text in quotes")),
-            Some(text) if text.contains('\u{fffd}') => {
-                Err(self.mistake("the text is neither UTF-8 nor UTF-16; save the file as UTF-8"))
-            }
+            Some(text) if text.contains('\u{fffd}') => Err(self.mistake(NOT_UNICODE)),
             Some(text) => Ok(text.to_owned()),
         }
     }

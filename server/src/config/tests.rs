@@ -81,6 +81,8 @@ fn a_mistake_in_the_config_is_told_with_its_line() {
         let error = config(&home, text).unwrap_err().to_string();
         assert!(error.contains(expected), "{error}");
     }
+    let error = config(&home, b"[volumes]\n\"caf\xe9\" = \"a\"").unwrap_err().to_string();
+    assert!(error.contains("line 2: the text is neither UTF-8"), "{error}");
 }
 
 #[test]

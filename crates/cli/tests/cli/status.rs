@@ -101,5 +101,5 @@ fn a_client_cannot_forge_a_line_of_the_log() {
     let server = Server::start(Transport::Shm);
     Client::connect(&server.url("volume=a\x1b[2J\nforged")).unwrap_err();
     wait_until("the refusal is logged", || server.log().contains("forged"));
-    assert!(!server.log().contains("\nforged") && !server.log().contains("\x1b[2J"));
+    assert!(!server.log().contains("\nforged") && !server.log().contains('\x1b'));
 }

@@ -52,14 +52,16 @@ fn a_flush_that_fails_at_the_end_is_reported() {
 
 #[test]
 fn open_files_delayed_writes_and_locks_outlive_a_server_restart() {
-    let mut server = Server::builder(Transport::Tcp).args(["--lease", "5"]).start();
+    let mut server = Server::builder(Transport::Tcp).args(["--lease", "600"]).start();
     let (a, b) = (Mounted::new(&server, ""), Mounted::new(&server, ""));
-    fs::create_dir(a.path("dir")).unwrap();
-    let file = a.open("dir/file");
-    file.lock().unwrap();
-    file.write_all_at(b"before", 0).unwrap();
+    // The new server would inherit a descriptor of this process, and closing that waits for a server.
+    let script = "mkdir dir; exec 3>dir/file; flock 3; printf before >&3; echo ready
+                  read go; printf ' after' >&3; echo done; read go";
+    let mut holder = Process::spawn(a.shell(script));
+    holder.wait_for("ready");
     server.restart();
-    file.write_all_at(b" after", 6).unwrap();
+    holder.say("go");
+    holder.wait_for("done");
     assert_eq!(fs::read(b.path("dir/file")).unwrap(), b"before after");
     assert!(b.open("dir/file").try_lock().is_err());
     fs::write(b.path("dir/file"), "theirs").unwrap();
