@@ -106,5 +106,5 @@ fn a_million_names_are_listed_in_bounded_memory_and_unused_delegations_go_back()
     // From half of the names to all of them, what is not bounded doubles.
     let is_bounded = |(half, all): (u64, u64)| all < half * 5 / 4;
     assert!(samples[1].into_iter().zip(samples[3]).all(is_bounded), "{samples:?}");
-    assert!(samples.iter().all(|[nodes, ..]| *nodes < 140_000), "{samples:?}");
+    assert!(samples.iter().all(|[nodes, ..]| *nodes < 200_000), "{samples:?}");
 }

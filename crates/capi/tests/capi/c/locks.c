@@ -1,6 +1,7 @@
 /* Locks and share reservations, seen from a second process. */
 #include "check.h"
 
+#include <signal.h>
 #include <sys/wait.h>
 
 static struct flock range(short type, off_t start, off_t len)
@@ -31,9 +32,13 @@ static void finds_them_held(int fd)
     REFUSED(cdafs_fcntl(fd, F_SETLK, &lock), EAGAIN, "");
     CHECK(cdafs_fcntl(fd, F_GETLK, &lock) == 0 && lock.l_type == F_WRLCK);
     CHECK(lock.l_start == 10 && lock.l_len == 10 && lock.l_pid == getppid());
+    REFUSED(cdafs_lockf(fd, F_TEST, 11), EACCES, "holds a lock");
+    REFUSED(cdafs_lockf(fd, F_TLOCK, 11), EAGAIN, "");
+    CHECK(cdafs_lockf(fd, F_LOCK, 10) == 0 && cdafs_lockf(fd, F_ULOCK, 10) == 0);
     REFUSED(cdafs_flock(fd, LOCK_EX | LOCK_NB), EWOULDBLOCK, "");
     CHECK(cdafs_flock(fd, LOCK_SH | LOCK_NB) == 0);
     REFUSED(cdafs_open("reserved", O_WRONLY, 0), EBUSY, "reserved");
+    REFUSED(cdafs_open_deny("reserved", O_RDONLY, 0, CDAFS_DENY_READ), EBUSY, "reservation");
     CHECK(cdafs_open("reserved", O_RDONLY, 0) >= 0);
 }
 
@@ -57,7 +62,7 @@ static void dies_in_mid_update(int fd)
     CHECK(cdafs_lock(fd, 2, 2, CDAFS_LOCK_PERSIST) == 0);
     put(fd, "XXXX");
     CHECK(cdafs_fsync(fd) == 0);
-    _exit(0);
+    raise(SIGKILL);
 }
 
 int main(void)
@@ -82,7 +87,8 @@ int main(void)
     CHECK(cdafs_unlock(fd, 0, 4) == 0);
     finish(waiter);
 
-    finish(start_other(dies_in_mid_update));
+    int status;
+    CHECK(waitpid(start_other(dies_in_mid_update), &status, 0) > 0 && WIFSIGNALED(status));
     CHECK(cdafs_lock(fd, 0, 2, CDAFS_LOCK_WAIT) == 0);
     CHECK(cdafs_pread(fd, text, 7, 0) == 4 && !strcmp(text, "doXX"));
     REFUSED(cdafs_lock(fd, 2, 2, CDAFS_LOCK_WAIT), ENOTRECOVERABLE, "");
