@@ -29,6 +29,10 @@ pub struct File {
 }
 
 impl File {
+    /// A vectored read of more bytes goes part by part, and so needs no buffer of its own.
+    #[doc(hidden)]
+    pub const MAX_JOINED: usize = 64 << 20;
+
     #[inline]
     pub(crate) fn new(
         client: Client,
@@ -118,11 +122,20 @@ impl File {
 
     /// As `preadv`.
     pub fn read_vectored_at(&self, buffers: &mut [IoSliceMut<'_>], offset: u64) -> Result<usize> {
-        if let [only] = buffers {
-            return self.read_at(only, offset);
+        let total = buffers.iter().map(|buffer| buffer.len()).sum();
+        if buffers.len() == 1 || total > Self::MAX_JOINED {
+            let mut done = 0;
+            for buffer in buffers {
+                let count = self.read_at(buffer, offset + done as u64)?;
+                done += count;
+                if count < buffer.len() {
+                    break;
+                }
+            }
+            return Ok(done);
         }
         // One read, so that no write comes between the parts.
-        let mut joined = vec![0; buffers.iter().map(|buffer| buffer.len()).sum()];
+        let mut joined = vec![0; total];
         let count = self.read_at(&mut joined, offset)?;
         Ok(io::Read::read_vectored(&mut &joined[..count], buffers)?)
     }
@@ -131,7 +144,7 @@ impl File {
     pub fn write_vectored_at(&self, parts: &[IoSlice<'_>], offset: u64) -> Result<usize> {
         match parts {
             [only] => self.write_at(only, offset),
-            _ => self.write_at(&joined(parts), offset),
+            _ => self.write_at(&joined(parts)?, offset),
         }
     }
 
@@ -293,8 +306,14 @@ impl File {
     }
 }
 
-fn joined(parts: &[IoSlice<'_>]) -> Vec<u8> {
-    parts.iter().map(|part| &**part).collect::<Vec<_>>().concat()
+fn joined(parts: &[IoSlice<'_>]) -> Result<Vec<u8>> {
+    let total = parts.iter().fold(0, |total: usize, part| total.saturating_add(part.len()));
+    let mut joined = Vec::new();
+    joined.try_reserve_exact(total).map_err(|_| {
+        Error::new(libc::ENOMEM, format!("no memory to join {total} bytes: write fewer at once"))
+    })?;
+    parts.iter().for_each(|part| joined.extend_from_slice(part));
+    Ok(joined)
 }
 
 impl fmt::Debug for File {
@@ -317,7 +336,7 @@ macro_rules! std_io {
             }
 
             fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-                Ok(self.write_next(&joined(parts))?)
+                Ok(self.write_next(&joined(parts)?)?)
             }
 
             /// Does nothing: every client already sees the writes. See [`File::sync_all`].

@@ -55,7 +55,7 @@ pub unsafe extern "C" fn cdafs_pwrite(
 pub unsafe extern "C" fn cdafs_readv(fd: c_int, iov: *const iovec, iovcnt: c_int) -> ssize_t {
     count("readv", || {
         // SAFETY: the caller lends the buffers.
-        with_file(fd, |file| unsafe { scatter(iov, iovcnt, |into| file.read_next(into)) })
+        with_file(fd, |file| unsafe { scatter(iov, iovcnt, |into, _| file.read_next(into)) })
     })
 }
 
@@ -76,8 +76,10 @@ pub unsafe extern "C" fn cdafs_preadv(
 ) -> ssize_t {
     count("preadv", || {
         let offset = unsigned("offset", offset)?;
-        // SAFETY: the caller lends the buffers.
-        with_file(fd, |file| unsafe { scatter(iov, iovcnt, |into| file.read_at(into, offset)) })
+        with_file(fd, |file| {
+            // SAFETY: the caller lends the buffers.
+            unsafe { scatter(iov, iovcnt, |into, done| file.read_at(into, offset + done as u64)) }
+        })
     })
 }
 
@@ -182,23 +184,33 @@ unsafe fn gather<'a>(iov: *const iovec, iovcnt: c_int) -> Result<Vec<IoSlice<'a>
     }
 }
 
-/// Spreads one `read` over the buffers. They may overlap, so only one is borrowed at a time.
+/// Fills the buffers by `read`, which is told how much it has read so far. They may overlap, so only
+/// one is borrowed at a time.
 ///
 /// # Safety
 /// As for [`vector`], and each entry names writable memory.
 unsafe fn scatter(
     iov: *const iovec,
     iovcnt: c_int,
-    read: impl FnOnce(&mut [u8]) -> Result<usize>,
+    read: impl Fn(&mut [u8], usize) -> Result<usize>,
 ) -> Result<usize> {
     // SAFETY: by the caller's promise.
     let (parts, borrow) =
         unsafe { (vector(iov, iovcnt)?, |part: &iovec| room(part.iov_base, part.iov_len)) };
-    if let [only] = parts {
-        return read(borrow(only)?);
+    let total = parts.iter().map(|part| part.iov_len).sum();
+    if parts.len() == 1 || total > File::MAX_JOINED {
+        let mut done = 0;
+        for part in parts {
+            let count = read(borrow(part)?, done)?;
+            done += count;
+            if count < part.iov_len {
+                break;
+            }
+        }
+        return Ok(done);
     }
-    let mut joined = vec![0; parts.iter().map(|part| part.iov_len).sum()];
-    let len = read(&mut joined)?;
+    let mut joined = vec![0; total];
+    let len = read(&mut joined, 0)?;
     let mut rest = &joined[..len];
     for part in parts {
         std::io::Read::read(&mut rest, borrow(part)?)?;

@@ -1,7 +1,7 @@
 //! What the model cannot compare with a local directory.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{IoSliceMut, Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::symlink;
 
@@ -40,6 +40,16 @@ fn a_removed_file_lives_on_for_those_who_have_it_open(transport: Transport) {
         assert!(read(&file, 0, 200_000) == bytes);
         assert_eq!(file.metadata().unwrap().links(), 0);
     }
+}
+
+#[test]
+fn a_vectored_read_too_large_to_join_fills_its_parts_in_order() {
+    let server = Server::start(Transport::Shm);
+    server.put("file", b"-abcde");
+    let (mut first, mut rest) = ([0; 2], vec![0; 100 << 20]);
+    let mut parts = [IoSliceMut::new(&mut first), IoSliceMut::new(&mut rest)];
+    assert_eq!(open(&connect(&server, ""), "file").read_vectored_at(&mut parts, 1), Ok(5));
+    assert_eq!((&first, &rest[..4]), (b"ab", &b"cde\0"[..]));
 }
 
 #[test]

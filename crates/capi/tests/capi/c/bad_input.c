@@ -2,6 +2,7 @@
 #include "check.h"
 
 #include <limits.h>
+#include <sys/mman.h>
 
 static void without_a_connection(void)
 {
@@ -59,6 +60,19 @@ static void pointers(int fd)
     CHECK(cdafs_counter("request") == 0 && strstr(cdafs_last_error(), "requests"));
 }
 
+/* Together the buffers are larger than any address space, though all but one are the same. */
+static void vast_vectors(int fd)
+{
+    static struct iovec parts[1024];
+    const size_t len = (size_t)1 << 38;
+    char first[2], *rest = mmap(NULL, len, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(rest != MAP_FAILED && mprotect(rest, 4096, PROT_READ | PROT_WRITE) == 0);
+    for (int i = 0; i < 1024; i++)
+        parts[i] = i ? (struct iovec){rest, len} : (struct iovec){first, 2};
+    CHECK(cdafs_preadv(fd, parts, 1024, 1) == 5 && !memcmp(first, "nt", 2) && !strcmp(rest, "act"));
+    REFUSED(cdafs_pwritev(fd, parts, 1024, 0), ENOMEM, "fewer");
+}
+
 static void names(void)
 {
     static char name[5000];
@@ -81,6 +95,7 @@ int main(void)
     pointers(fd);
     names();
     put(fd, "intact");
+    vast_vectors(fd);
 
     CHECK(cdafs_disconnect() == 0 && cdafs_init(NULL) == 0);
     REFUSED(cdafs_read(fd, text, 7), EBADF, "not open");
