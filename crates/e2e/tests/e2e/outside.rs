@@ -6,6 +6,7 @@ use std::path::Path;
 
 use dafs_client::Client;
 use dafs_testkit::{Process, Server, Transport, pattern, wait_until};
+use rustix::mm;
 
 use crate::clients::{connect, growth, open, read, server, total, write};
 
@@ -101,6 +102,24 @@ fn an_open_file_follows_a_program_that_keeps_writing_and_outlives_its_name() {
     shell(&server, "echo new >next; mv next log");
     wait_until("the file has lost its name", || file.metadata().unwrap().links() == 0);
     assert_eq!(read(&file, 0, 9), [3]);
+}
+
+#[test]
+fn a_write_through_mmap_is_seen_after_touch_m() {
+    let server = server(Transport::Shm);
+    server.put("file", b"0");
+    let mapped = fs::File::options().read(true).write(true).open(server.export().join("file"));
+    let client = connect(&server, "");
+    await_agreement(&server, &client, "nothing");
+    // SAFETY: the mapping is new, and its first byte lies within the file.
+    unsafe {
+        let (access, shared) = (mm::ProtFlags::WRITE, mm::MapFlags::SHARED);
+        let start = mm::mmap(std::ptr::null_mut(), 1, access, shared, mapped.unwrap(), 0).unwrap();
+        start.cast::<u8>().write(b'1');
+        mm::munmap(start, 1).unwrap();
+    }
+    shell(&server, "touch -m file");
+    await_agreement(&server, &client, "touch -m");
 }
 
 #[test]
