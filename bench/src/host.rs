@@ -1,11 +1,15 @@
 //! What the benchmark asks of the machine and of its own process.
 
 use std::fs;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{
+    Resource, Rlimit, Signal, getrlimit, set_parent_process_death_signal, setrlimit,
+};
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -32,6 +36,16 @@ pub fn prepare() {
 pub fn check_interrupt() -> Result<()> {
     ensure!(!INTERRUPTED.load(Relaxed), "interrupted");
     Ok(())
+}
+
+/// Another `dafs`. It outlives a Ctrl-C, so that the clients can end cleanly, but gets `last` when
+/// this process dies.
+pub fn own_command(last: Signal) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.process_group(0);
+    // SAFETY: the closure makes one system call, and neither locks nor allocates.
+    unsafe { command.pre_exec(move || Ok(set_parent_process_death_signal(Some(last))?)) };
+    Ok(command)
 }
 
 pub fn describe() -> String {

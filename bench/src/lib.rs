@@ -58,10 +58,16 @@ pub struct Args {
     /// Compare rdma with the kernel's NFS client, on the same directory mounted here
     #[arg(long, value_name = "DIR")]
     nfs_mount: Option<PathBuf>,
+    /// Be the process that the workload "fronts" starts under the shim
+    #[arg(long, hide = true)]
+    worker: Option<String>,
 }
 
 /// Runs the workloads. It fails if one does, after running the others; a missed goal is only shown.
 pub fn run(args: Args) -> Result<()> {
+    if let Some(settings) = &args.worker {
+        return workloads::fronts::obey(settings);
+    }
     let mut out = io::stdout();
     if args.list {
         for workload in workloads::ALL {

@@ -83,8 +83,13 @@ impl Meter {
     #[inline]
     pub fn time(&mut self, count: u64, work: impl FnOnce() -> Result<usize>) -> Result<()> {
         let start = Instant::now();
-        self.bytes += work()? as u64;
-        let took = start.elapsed();
+        let bytes = work()?;
+        self.record(count, start.elapsed(), bytes)
+    }
+
+    #[inline]
+    fn record(&mut self, count: u64, took: Duration, bytes: usize) -> Result<()> {
+        self.bytes += bytes as u64;
         self.round = (self.round.0 + took, self.round.1 + count);
         self.nanos.record(took.as_nanos() as u64 / count.max(1))?;
         host::check_interrupt()
@@ -109,6 +114,19 @@ impl Meter {
         let warming = self.warming;
         while self.round.0 < self.slice {
             self.time(batch, || (0..batch).try_fold(0, |sum, _| Ok(sum + operation(warming)?)))?;
+        }
+        Ok(())
+    }
+
+    /// As [`repeat`](Self::repeat), for batches of `count` that give their own time and bytes.
+    pub fn repeat_timed(
+        &mut self,
+        count: u64,
+        mut batch: impl FnMut() -> Result<(Duration, usize)>,
+    ) -> Result<()> {
+        while self.round.0 < self.slice {
+            let (took, bytes) = batch()?;
+            self.record(count, took, bytes)?;
         }
         Ok(())
     }

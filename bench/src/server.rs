@@ -2,12 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 
 use anyhow::{Context, Result, bail};
-use rustix::process::{Signal, set_parent_process_death_signal};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 /// Killed when dropped.
@@ -24,7 +23,7 @@ impl Server {
         let home = TempDir::with_prefix("dafs-bench-")?;
         let mut volume = std::ffi::OsString::from("bench=");
         volume.push(export);
-        let mut command = Command::new(std::env::current_exe()?);
+        let mut command = crate::host::own_command(Signal::KILL)?;
         command.arg("serve").arg(volume).arg("--state-dir").arg(home.path().join("state"));
         for address in listen {
             let socket = format!("shm://{}/socket", home.path().display());
@@ -32,10 +31,6 @@ impl Server {
         }
         command.args(arguments).env("XDG_CONFIG_HOME", home.path());
         command.stdout(Stdio::piped()).stderr(File::create(home.path().join("log"))?);
-        // It must outlive a Ctrl-C, so that the clients can end cleanly, but not this process.
-        command.process_group(0);
-        // SAFETY: the closure makes one system call, and neither locks nor allocates.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
         let child = command.spawn().context("cannot start `dafs serve`")?;
         let mut server = Self { child, urls: Vec::new(), home };
         server.await_ready()?;

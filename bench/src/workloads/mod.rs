@@ -1,6 +1,7 @@
 //! The workloads. To add one, write its file and list it in [`ALL`].
 
 mod disk;
+pub mod fronts;
 mod hit;
 mod layers;
 mod locality;
@@ -36,6 +37,7 @@ pub const ALL: &[Workload] = &[
     workload("hit", "cache hits and local opens through the C API", hit::run),
     workload("miss", "16K reads that go to the server", miss::run),
     workload("stream", "1 MiB sequential reads and writes", stream::run),
+    workload("fronts", "the library, the shim and the mount on the same work", fronts::run),
     workload("postmark", "Postmark beside the peers", postmark::beside_peers),
     workload("bias", "Postmark by read bias, and the cost of each operation", postmark::by_bias),
     workload("fileset", "Postmark's reads as the files outgrow the cache", postmark::by_file_set),
