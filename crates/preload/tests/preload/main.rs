@@ -1,6 +1,7 @@
 //! Real programs under `dafs run`.
 
 mod command;
+mod fio;
 mod like_a_disk;
 mod limits;
 mod processes;
