@@ -18,6 +18,8 @@ mod config;
 mod connection;
 mod door;
 mod export;
+#[doc(hidden)]
+pub mod fuzzing;
 mod host;
 mod identity;
 mod link;

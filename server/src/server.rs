@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use dafs_os::thread::{self, Thread};
-use dafs_transport::{Accepted, DEFAULT_PORT, Endpoint, Key, Listener};
+use dafs_transport::{DEFAULT_PORT, Endpoint, Key, Listener};
 
 use crate::catalog::Catalog;
 use crate::cluster::registry::Registry;
@@ -54,6 +54,12 @@ impl Server {
         config.check()?;
         let etcd = config.etcd.as_ref().map(|address| Etcd::new(address, config.lease));
         let registry = etcd.transpose().map_err(Error::new)?.map(|etcd| Arc::new(etcd) as _);
+        Self::start_with(config, registry)
+    }
+
+    /// Internal: as `start`, with any registry in the place of etcd.
+    #[doc(hidden)]
+    pub fn start_with(config: &Config, registry: Option<Arc<dyn Registry>>) -> Result<Self, Error> {
         let listeners = bind(&config.listen)?;
         let mut server = Self::start_detached(config, advertised(config, &listeners)?, registry)?;
         for listener in listeners.into_iter().map(Arc::new) {
@@ -64,9 +70,8 @@ impl Server {
         Ok(server)
     }
 
-    /// Internal: a server that listens nowhere, and tells a cluster that it is at `addresses`.
-    #[doc(hidden)]
-    pub fn start_detached(
+    /// A server that listens nowhere yet, and tells a cluster that it is at `addresses`.
+    fn start_detached(
         config: &Config,
         addresses: Vec<String>,
         registry: Option<Arc<dyn Registry>>,
@@ -97,14 +102,6 @@ impl Server {
             server.catalog.put(name, Some(open_volume(&server.host, name, dir, &state_dir, None)?));
         }
         Ok(server)
-    }
-
-    /// Internal: serves a connection that no listener of this server has accepted.
-    #[doc(hidden)]
-    pub fn attach(&self, accepted: Accepted) -> Result<(), Error> {
-        let door = self.door.clone();
-        let serve = move || door.serve(accepted, "attached".into());
-        thread::spawn("dafs-client", serve).map(drop).map_err(Error::new)
     }
 
     /// The URLs that it listens on, with the ports that it got.

@@ -12,7 +12,7 @@ pub type Value = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum File {
-    /// Written in place, and truncated.
+    /// Written in place, appended to, and truncated.
     Data(u8),
     /// Only appended to.
     Log,
@@ -43,7 +43,10 @@ impl File {
         let decode = |(cell, bytes): (usize, &[u8])| {
             let value = bytes.first_chunk().map_or(0, |&value| Value::from_le_bytes(value));
             let is_whole = bytes.len() == CELL && bytes[8..] == bytes[..CELL - 8];
-            (is_whole && bytes[..8] == self.stamp(cell, value)).then_some(value).ok_or_else(|| {
+            // An append does not know its place.
+            let is_here =
+                [self, Self::Log].iter().any(|it| bytes.starts_with(&it.stamp(cell, value)));
+            (is_whole && is_here).then_some(value).ok_or_else(|| {
                 format!("cell {cell} of {self:?} holds what nobody wrote there: {bytes:02x?}")
             })
         };

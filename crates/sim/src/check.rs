@@ -53,6 +53,12 @@ pub fn check(history: &History) -> Result<(), String> {
     Ok(())
 }
 
+/// With no faults, no call has a reason to wait for a lease or a time limit.
+pub fn check_pace(history: &History, limit: Duration) -> Result<(), String> {
+    let slow = history.calls.iter().find(|call| call.span.end - call.span.start > limit);
+    slow.map_or(Ok(()), |call| Err(format!("a delay with no cause\n  {call}")))
+}
+
 fn is_change(call: &Call) -> bool {
     use Action::{Append, Publish, Truncate, Write};
     matches!(call.action, Write(..) | Truncate(_) | Append(..) | Publish(_))
@@ -91,6 +97,10 @@ fn value_in(change: &Change<'_>, cell: usize) -> Option<Value> {
     match change.call.action {
         Action::Write(ref cells, value) => cells.contains(&cell).then_some(value),
         Action::Truncate(len) => (cell >= len).then_some(0),
+        Action::Append(len, value) => {
+            let first = change.call.seen.first().map(|&first| first as usize);
+            first.is_none_or(|first| (first..first + len).contains(&cell)).then_some(value)
+        }
         Action::Publish(value) => Some(value),
         _ => None,
     }
@@ -142,6 +152,9 @@ impl Checker<'_> {
                 self.cell(changes, read, cell, read.seen.get(i).copied().unwrap_or(0))
             }),
             Action::Size => self.size(changes, read, read.seen[0] as usize),
+            Action::Append(..) if read.file != Some(File::Log) => {
+                self.size(changes, read, read.seen[0] as usize)
+            }
             Action::ReadLog => self.log(changes, read),
             _ => Ok(()),
         }
@@ -172,6 +185,8 @@ impl Checker<'_> {
         (size..CELLS).try_for_each(|cell| self.cell(changes, read, cell, 0))?;
         let reaches = |change: &&Change<'_>| match &change.call.action {
             Action::Write(cells, _) => cells.end >= size,
+            _ if std::ptr::eq(change.call, read) => false,
+            Action::Append(len, _) => change.call.seen.iter().all(|&it| it as usize + len >= size),
             action => matches!(action, Action::Truncate(len) if *len >= size),
         };
         let grown = changes.iter().filter(reaches).map(|it| it.done).max();
@@ -186,7 +201,8 @@ impl Checker<'_> {
     }
 
     fn log(&self, changes: &[Change<'_>], read: &Call) -> Result<(), String> {
-        if read.seen.contains(&0) && self.history.troubles.is_empty() {
+        let is_calm = self.history.troubles.iter().all(|(_, when)| when.start > read.span.end);
+        if read.seen.contains(&0) && is_calm {
             return Err("the log has a hole".into());
         }
         for change in changes {

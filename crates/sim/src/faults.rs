@@ -9,7 +9,7 @@ use crate::link::{CLIENT, SERVER};
 use crate::machines::Machine;
 use crate::scheduler::{self, Host, WORLD, around, below, one_in, pick};
 use crate::trial::{LEASE, Plan, ROUND};
-use crate::{disk, history, network};
+use crate::{disk, etcd, history, network, workload};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -30,13 +30,36 @@ pub enum Fault {
     Outage,
     /// The server's host loses power.
     Reboot,
+    /// An operator moves the volume to a standby.
+    HandOver,
+    /// No server reaches etcd for a moment.
+    EtcdPause,
+    /// The same, for about as long as a lease.
+    EtcdOutage,
+    /// A server is cut off from etcd, or from the clients too. It still reaches the storage.
+    Isolation,
 }
 
 use Fault::*;
 
-pub const MILD: [Fault; 3] = [Reset, Upgrade, ServerCrash];
-pub const HARSH: [Fault; 7] =
-    [BlackHole, Partition, ClientStall, ClientCrash, ServerStall, Outage, Reboot];
+const MILD: [Fault; 5] = [Reset, Upgrade, ServerCrash, HandOver, EtcdPause];
+const HARSH: [Fault; 5] = [BlackHole, Partition, ClientStall, ClientCrash, ServerStall];
+
+impl Fault {
+    /// The kinds of fault of one run: none, some mild ones, or some of any kind.
+    pub fn draw(is_cluster: bool) -> Vec<Self> {
+        let (mild, harsh): (&[_], &[_]) = match is_cluster {
+            true => (&[Reset, Upgrade, HandOver, EtcdPause], &[Outage, EtcdOutage, Isolation]),
+            false => (&[Reset, Upgrade, ServerCrash], &[Outage, Reboot]),
+        };
+        let kinds = match below(if is_cluster { 3 } else { 5 }) {
+            0 => mild.to_vec(),
+            1 | 2 => [mild, harsh, &HARSH].concat(),
+            _ => Vec::new(),
+        };
+        kinds.into_iter().filter(|_| one_in(2)).collect()
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Nemesis {
@@ -66,13 +89,14 @@ impl Nemesis {
     }
 
     fn strike(self, fault: Fault) {
-        let is_on_server = matches!(fault, Upgrade | ServerCrash | ServerStall | Outage | Reboot);
-        let machine = pick(if is_on_server { self.servers } else { self.clients });
+        let is_on_server =
+            !matches!(fault, Reset | BlackHole | Partition | ClientStall | ClientCrash);
+        let machine = if is_on_server { self.pick_server() } else { pick(self.clients) };
         let is_exclusive = is_on_server || fault == ClientStall;
         if is_exclusive && machine.is_busy.replace(true) {
             return;
         }
-        let (start, length) = (scheduler::now(), around(pick(&[LEASE / 4, LEASE, LEASE])));
+        let (start, length) = (scheduler::now(), around(pick(&[LEASE / 4, LEASE, LEASE * 2])));
         tracing::info!("{fault:?} of {:?}", machine.host);
         match fault {
             Reset | BlackHole => {
@@ -81,7 +105,18 @@ impl Nemesis {
                     link.sever(CLIENT, one_in(2));
                 }
             }
-            Partition => self.partition(machine.host, length),
+            Partition => partition(machine.host, &hosts(self.servers), length),
+            EtcdPause => partition(Host::Etcd, &hosts(self.servers), around(LEASE / 16)),
+            EtcdOutage => partition(Host::Etcd, &hosts(self.servers), length),
+            Isolation => {
+                let clients = if one_in(2) { self.clients } else { &[] };
+                partition(machine.host, &[hosts(clients), vec![Host::Etcd]].concat(), length);
+            }
+            HandOver => {
+                let (plan, operator) = (self.plan, Host::Client(self.clients.len()));
+                let process = scheduler::new_process(operator);
+                scheduler::join(scheduler::spawn(process, "main", || workload::hand_over(plan)));
+            }
             ClientStall | ServerStall => {
                 let process = machine.process();
                 process.set_stopped(true);
@@ -94,7 +129,7 @@ impl Nemesis {
         tracing::info!("{fault:?} of {:?} is over", machine.host);
         machine.is_busy.set(machine.is_busy.get() && !is_exclusive);
         let end = scheduler::now();
-        if HARSH.contains(&fault) || end - start > LEASE / 4 {
+        if !MILD.contains(&fault) || end - start > LEASE / 4 {
             // It takes a client up to a lease to notice, and the lease may run out meanwhile.
             let after = if fault == ClientCrash { Duration::ZERO } else { LEASE * 2 };
             let victim = (!is_on_server).then_some(machine.host);
@@ -102,16 +137,10 @@ impl Nemesis {
         }
     }
 
-    fn partition(self, host: Host, length: Duration) {
-        let (inward, outward) = pick(&[(true, true), (true, false), (false, true)]);
-        let mut directions = Vec::new();
-        for server in self.servers {
-            directions.extend(inward.then_some((server.host, host)));
-            directions.extend(outward.then_some((host, server.host)));
-        }
-        network::cut(&directions);
-        scheduler::sleep(length);
-        network::heal(&directions);
+    /// Mostly the owner.
+    fn pick_server(self) -> &'static Machine {
+        let owner = self.servers.iter().find(|server| Some(server.host) == etcd::owner());
+        owner.copied().filter(|_| !one_in(4)).unwrap_or_else(|| pick(self.servers))
     }
 
     fn replace(self, server: &Machine, fault: Fault, length: Duration) {
@@ -131,4 +160,20 @@ impl Nemesis {
         // Even a server that stops in good order lets go of removed files that are open.
         history::with(|it| it.crashes.push(start..scheduler::now() + ROUND / 2));
     }
+}
+
+fn hosts(machines: &[&Machine]) -> Vec<Host> {
+    machines.iter().map(|machine| machine.host).collect()
+}
+
+fn partition(host: Host, others: &[Host], length: Duration) {
+    let (inward, outward) = pick(&[(true, true), (true, false), (false, true)]);
+    let mut directions = Vec::new();
+    for &other in others {
+        directions.extend(inward.then_some((other, host)));
+        directions.extend(outward.then_some((host, other)));
+    }
+    network::cut(&directions);
+    scheduler::sleep(length);
+    network::heal(&directions);
 }

@@ -32,7 +32,8 @@ pub struct Call {
     /// It has no end if the caller died in it.
     pub span: Span,
     pub error: Option<dafs_client::Error>,
-    /// The values that it read; for `Size`, the number of cells.
+    /// The values that it read; for `Size`, the number of cells; for an `Append` to a data file,
+    /// the first cell.
     pub seen: Vec<Value>,
 }
 
@@ -54,6 +55,8 @@ pub enum Action {
     MakeAndRemove,
     /// `fsync`; of all files, a flush or a disconnect.
     Sync,
+    /// Fails if the client has counted a delayed write as lost.
+    CountLosses,
 }
 
 thread_local!(static HISTORY: RefCell<History> = RefCell::default());

@@ -4,10 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::fs;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use dafs_server::{Config, Server};
 
+use crate::etcd::Etcd;
 use crate::scheduler::{self, Host, Process, WORLD, around, one_in};
 use crate::trial::{LEASE, Plan, ROUND, fail};
 use crate::{network, workload};
@@ -53,8 +55,14 @@ impl Machine {
         (config.lease, config.state_dir) = (LEASE, Some(plan.state()));
         let slot = self.server.clone();
         scheduler::join(scheduler::spawn(process, "main", move || {
-            let started = Server::start(&config);
-            slot.replace(Some(started.unwrap_or_else(|error| fail(&error.to_string()))));
+            let registry = || plan.is_cluster().then(|| Arc::new(Etcd) as _);
+            while slot.borrow().is_none() {
+                match Server::start_with(&config, registry()) {
+                    Ok(server) => drop(slot.replace(Some(server))),
+                    Err(error) if error.to_string().contains("etcd") => scheduler::sleep(ROUND),
+                    Err(error) => fail(&error.to_string()),
+                }
+            }
         }));
     }
 
@@ -86,7 +94,7 @@ impl Machine {
     pub fn kill(&self, is_noticed: bool) {
         std::mem::forget(self.server.take());
         network::kill(self.process(), is_noticed);
-        if matches!(self.host, Host::Server(_)) {
+        if matches!(self.host, Host::Server(_)) && !self.plan.is_cluster() {
             break_locks(&self.plan.state()).expect("the state directory is writable");
         }
     }

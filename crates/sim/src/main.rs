@@ -5,6 +5,7 @@ mod cells;
 mod check;
 mod disk;
 mod end;
+mod etcd;
 mod faults;
 mod history;
 mod link;
@@ -40,7 +41,7 @@ struct Args {
     #[arg(long)]
     trace: bool,
     /// Plant a bug, which the checks should find
-    #[arg(long, value_parser = ["skip-lease-check", "skip-fsync"])]
+    #[arg(long, value_parser = ["skip-lease-check", "skip-fsync", "no-fencing"])]
     plant: Option<String>,
     /// Run the seed in this process and this directory
     #[arg(long, hide = true)]

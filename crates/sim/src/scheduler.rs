@@ -24,6 +24,7 @@ pub const WORLD: Process = Process(0);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Host {
     World,
+    Etcd,
     Server(usize),
     Client(usize),
 }

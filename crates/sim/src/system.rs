@@ -21,7 +21,7 @@ impl Simulator for System {
     fn time(&self, clock: libc::clockid_t) -> Duration {
         // No two hosts agree on the time, and one of them has only just booted.
         let skew = match Process::current().host() {
-            Host::World => 0,
+            Host::World | Host::Etcd => 0,
             Host::Server(number) => 100 + 70 * number as u64,
             Host::Client(number) => 130 * number as u64,
         };

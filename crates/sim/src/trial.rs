@@ -8,10 +8,10 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::fmt::format::Writer;
 
 use crate::cells::{CELLS, File};
-use crate::faults::{Fault, HARSH, MILD, Nemesis};
+use crate::faults::{Fault, Nemesis};
 use crate::history::{self, Action};
 use crate::machines::Machine;
-use crate::scheduler::{self, Host, WORLD, below, one_in, pick};
+use crate::scheduler::{self, Host, WORLD, below, pick};
 use crate::system::System;
 use crate::{check, disk, network};
 
@@ -34,6 +34,10 @@ pub struct Plan {
     pub files: Vec<File>,
     /// How large the data files get.
     pub cells: usize,
+    /// Their reads, writes and sizes are multiples of this many cells.
+    pub grain: usize,
+    /// The most calls that a thread makes in one round.
+    pub burst: usize,
     pub latency: Duration,
     pub faults: Vec<Fault>,
     pub end: Duration,
@@ -43,17 +47,26 @@ impl Plan {
     /// Each run leaves some things out, so that it does the others more often.
     fn draw(dir: PathBuf) -> Self {
         let files = [File::Data(0), File::Data(1), File::Data(2), File::Log, File::Current];
-        let faults = if one_in(3) { MILD.to_vec() } else { [&MILD[..], &HARSH].concat() };
+        let servers = pick(&[1, 1, 1, 1, 2, 3]);
+        let faults = Fault::draw(servers > 1);
+        // With no fault to wait out, the time goes into more collisions.
+        let (burst, rounds) = if faults.is_empty() { (60, 3) } else { (8, ROUNDS) };
         Self {
             dir,
-            servers: 1,
+            servers,
             clients: 2 + below(3),
-            files: (0..1 + below(5)).map(|_| pick(&files)).collect(),
-            cells: pick(&[20, 80, CELLS]),
+            files: (0..pick(&[1, 1, 2, 3, 5])).map(|_| pick(&files)).collect(),
+            cells: pick(&[24, 64, 80, CELLS]),
+            grain: pick(&[1, 8]),
+            burst,
             latency: Duration::from_micros(pick(&[2, 50, 500])),
-            faults: faults.into_iter().filter(|_| one_in(2)).collect(),
-            end: ROUND * ROUNDS,
+            faults,
+            end: ROUND * rounds,
         }
+    }
+
+    pub fn is_cluster(&self) -> bool {
+        self.servers > 1
     }
 
     pub fn export(&self) -> PathBuf {
@@ -65,7 +78,7 @@ impl Plan {
     }
 
     pub fn address(&self, options: &[&str]) -> String {
-        format!("{}/data?{}", network::url(0), options.join("&"))
+        format!("{}/data?{}", network::url(below(self.servers)), options.join("&"))
     }
 }
 
@@ -126,6 +139,9 @@ fn conduct(plan: &'static Plan) {
 
     let history = history::with(std::mem::take);
     check::check(&history).unwrap_or_else(|reason| fail(&reason));
+    if plan.faults.is_empty() {
+        check::check_pace(&history, LEASE / 2).unwrap_or_else(|reason| fail(&reason));
+    }
     let failed = history.calls.iter().filter(|call| call.error.is_some()).count();
     let (calls, digest) = (history.calls.len(), scheduler::digest());
     println!("{calls} calls, of which {failed} failed; schedule {digest:016x}");

@@ -1,6 +1,7 @@
 //! An application: a few threads that share one client and use the same files as the others.
 
 use std::collections::BTreeMap;
+use std::io::SeekFrom;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ const LOG_CELLS: usize = 4096;
 /// Connects, works until `end`, and disconnects.
 pub fn run(plan: &'static Plan, end: Duration) {
     let address = plan.address(&[
-        pick(&["cache=0", "cache=32K", "cache=96K", "cache=1M", "cache=1M"]),
+        pick(&["cache=0", "cache=16K", "cache=32K", "cache=96K", "cache=1M", "cache=1M"]),
         pick(&["block=4K", "block=4K", "block=16K"]),
         pick(&["", "", "register=elastic", "register=per-io"]),
         pick(&["", "readahead=0"]),
@@ -33,8 +34,19 @@ pub fn run(plan: &'static Plan, end: Duration) {
         let worker = Worker { client: client.clone(), plan, open: BTreeMap::new() };
         scheduler::spawn(Process::current(), "application", move || worker.run(end))
     };
-    Vec::from_iter((0..pick(&[1, 1, 2, 3])).map(start)).into_iter().for_each(scheduler::join);
+    Vec::from_iter((0..pick(&[1, 2, 2, 3])).map(start)).into_iter().for_each(scheduler::join);
     make(None, Action::Sync, || client.disconnect());
+    make(None, Action::CountLosses, || match client.counter("writes_lost") {
+        Some(0) => Ok(()),
+        count => Err(Error::new(libc::EIO, format!("writes_lost is {count:?}"))),
+    });
+}
+
+/// As `dafs handover`.
+pub fn hand_over(plan: &Plan) {
+    // It is refused while there is no standby. What counts is what it does to the others.
+    let moved = Client::connect(&plan.address(&["timeout=3"])).and_then(|it| it.hand_over(None));
+    tracing::info!("the handover gave {moved:?}");
 }
 
 /// Records a call that reads nothing.
@@ -71,7 +83,7 @@ impl Worker {
                 break;
             }
             scheduler::sleep(next - now + around(self.plan.latency * 4));
-            for _ in 0..pick(&[0, 0, 1, 3, 8]) {
+            for _ in 0..pick(&[0, 0, 1, 3, 8]) * self.plan.burst / 8 {
                 self.step(reads_only);
             }
         }
@@ -96,7 +108,9 @@ impl Worker {
         let open =
             || make(Some(file), Action::Open, || self.client.open_with(file.name(), &options));
         let Some(open) = self.open.remove(&file).or_else(open) else { return };
-        let (first, len) = (below(self.plan.cells), 1 + below(pick(&[2, 20, 70, CELLS])));
+        let (grain, most) = (self.plan.grain, pick(&[2, 2, 20, 70, CELLS]));
+        let first = below(self.plan.cells / grain) * grain;
+        let len = (1 + below(most)).next_multiple_of(grain);
         let cells = first..(first + len).min(self.plan.cells);
         let (it, value) = (Some(file), next_value());
         let choice = if reads_only { below(9) } else { below(24) };
@@ -107,14 +121,14 @@ impl Worker {
             }
             (1..=3, File::Log) => record(it, Action::ReadLog, || read(&open, file, 0..LOG_CELLS)),
             (4..=8, File::Log) if reads_only => true,
-            (20.., _) => make(it, Action::Sync, || open.sync_all()).is_some(),
-            (19, _) => make(None, Action::Sync, || self.client.flush()).is_some(),
+            (22.., _) => make(it, Action::Sync, || open.sync_all()).is_some(),
+            (21, _) => make(None, Action::Sync, || self.client.flush()).is_some(),
             (_, File::Log) => {
                 let bytes = file.encode(0..pick(&[1, 1, 3, 20]), value);
                 let append = || whole(open.write_next(&bytes)?, &bytes);
                 make(it, Action::Append(bytes.len() / CELL, value), append).is_some()
             }
-            (1, _) => record(it, Action::Size, || {
+            (1 | 11, _) => record(it, Action::Size, || {
                 let metadata =
                     if one_in(2) { open.metadata() } else { self.client.metadata(file.name()) };
                 Ok(vec![metadata?.len().div_ceil(CELL as u64) as Value])
@@ -123,6 +137,7 @@ impl Worker {
             (9, _) => {
                 make(it, Action::Truncate(first), || open.set_len((first * CELL) as u64)).is_some()
             }
+            (10, _) => self.append(file, grain),
             _ => {
                 let bytes = file.encode(cells.clone(), value);
                 let write = || whole(open.write_at(&bytes, (first * CELL) as u64)?, &bytes);
@@ -130,6 +145,17 @@ impl Worker {
             }
         };
         self.open.insert(file, open);
+    }
+
+    fn append(&self, file: File, cells: usize) -> bool {
+        let value = next_value();
+        record(Some(file), Action::Append(cells, value), || {
+            let open = self.client.open_with(file.name(), &OpenOptions::new().append(true))?;
+            let bytes = File::Log.encode(0..cells, value);
+            whole(open.write_next(&bytes)?, &bytes)?;
+            let end = open.seek_to(SeekFrom::Current(0))? as usize;
+            open.close().map(|()| vec![(end / CELL - cells) as Value])
+        })
     }
 
     fn read_current(&self) {

@@ -27,4 +27,5 @@ pub use connection::{
 pub use error::Error;
 pub use key::Key;
 pub use listener::{Accepted, Incoming, Listener, Peer};
+pub use tcp::receive_recording;
 pub use text::decode_text;

@@ -5,6 +5,7 @@ mod cipher;
 mod frame;
 mod inbox;
 mod outbox;
+mod recording;
 mod regions;
 mod socket;
 
@@ -23,6 +24,7 @@ use rustix::event::PollFlags;
 use self::frame::{HEADER, Header, PIECE};
 use self::inbox::Inbox;
 use self::outbox::Outbox;
+pub use self::recording::receive_recording;
 use self::regions::{Regions, SharedRegions};
 pub(crate) use self::socket::{Listener, connect};
 use crate::connection::transfer_len;

@@ -1,0 +1,39 @@
+//! The promises hold under faults, a seed replays, and the checks can fail.
+
+use std::process::Command;
+
+fn simulate(args: &str) -> (bool, String) {
+    let output =
+        Command::new(env!("CARGO_BIN_EXE_dafs-sim")).args(args.split(' ')).output().unwrap();
+    (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+#[test]
+#[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
+fn hundreds_of_seeds_keep_every_promise() {
+    let (passed, report) = simulate("--count 300");
+    assert!(passed && report.contains("300 seeds passed"), "{report}");
+}
+
+#[test]
+#[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
+fn a_seed_replays_exactly_with_and_without_a_trace() {
+    let schedule = |args: String| {
+        let report = simulate(&args).1;
+        report.split_once("; schedule ").unwrap_or_else(|| panic!("{report}")).1[..16].to_owned()
+    };
+    let schedules = Vec::from_iter((0..8).map(|seed| schedule(format!("--seed {seed}"))));
+    for (seed, first) in schedules.iter().enumerate() {
+        assert_eq!(schedule(format!("--seed {seed} --trace")), *first, "seed {seed}");
+        assert!(!schedules[..seed].contains(first));
+    }
+}
+
+#[test]
+#[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
+fn planted_bugs_are_found() {
+    for (bug, verdict) in [("skip-lease-check", "a stale read"), ("skip-fsync", "a synced write")] {
+        let (passed, report) = simulate(&format!("--count 300 --failures 1 --plant {bug}"));
+        assert!(!passed && report.contains(verdict), "{bug}: {report}");
+    }
+}
