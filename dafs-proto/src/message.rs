@@ -85,7 +85,8 @@ pub struct Welcome {
     pub continuity: Continuity,
     /// The lease, in milliseconds.
     pub lease: u32,
-    /// Changes when writes that were not committed may be lost: the server's host has rebooted.
+    /// Changes when writes that were not committed may be lost: the server's host has rebooted,
+    /// or another has taken over with no handover.
     pub boot: u64,
     /// The volume's root, with nothing granted. The reference to it never ends.
     pub root: Entry,

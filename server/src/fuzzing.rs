@@ -17,6 +17,7 @@ pub fn read_keys(path: &Path) -> Result<(), crate::ConfigError> {
 /// Reads a volume's state as a server that starts does, and rolls `file` back by undo file 0.
 pub fn read_state(state_dir: &Path, export: &Path, file: &File) -> std::io::Result<()> {
     let (store, _) = Store::open(state_dir, export, Duration::from_secs(1), None)?;
+    store.enter_boot(1)?;
     crate::locks::load(&store)?;
     store.undo(0, file, Range::new(0, 4096))
 }

@@ -46,6 +46,12 @@ pub trait Simulator: Sync {
     /// Stands for `fsync`.
     fn sync(&self, file: BorrowedFd<'_>);
 
+    /// Stands for `syncfs` of the export, which is `dir`.
+    fn sync_all(&self, dir: BorrowedFd<'_>);
+
+    /// Whether the export counts as a network file system.
+    fn is_storage_remote(&self) -> bool;
+
     /// Changes when the running thread's host has rebooted.
     fn boot(&self) -> u64;
 

@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
@@ -24,6 +24,8 @@ struct Disk {
     reboots: BTreeMap<Host, u64>,
     /// The real file system gives two changes within a tick the same time.
     is_coarse: bool,
+    /// Several hosts use it.
+    is_shared: bool,
 }
 
 #[derive(Default)]
@@ -109,6 +111,28 @@ pub fn sync(file: BorrowedFd<'_>) {
     });
 }
 
+pub fn sync_all(export: BorrowedFd<'_>) {
+    for path in files_in(format!("/proc/self/fd/{}", export.as_raw_fd()).as_ref()) {
+        // A server that has taken over meanwhile may have removed it.
+        fs::File::open(path).iter().for_each(|file| sync(file.as_fd()));
+    }
+}
+
+fn files_in(export: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(export).expect("the export is readable").flatten();
+    let mut paths = Vec::from_iter(entries.map(|entry| entry.path()).filter(|it| it.is_file()));
+    paths.sort();
+    paths
+}
+
+pub fn set_shared(is_shared: bool) {
+    DISK.with_borrow_mut(|disk| disk.is_shared = is_shared);
+}
+
+pub fn is_shared() -> bool {
+    DISK.with_borrow(|disk| disk.is_shared)
+}
+
 pub fn boot(host: Host) -> u64 {
     let number = if let Host::Server(number) = host { number as u64 + 1 } else { 0 };
     number << 32 | DISK.with_borrow(|disk| disk.reboots.get(&host).copied().unwrap_or(0))
@@ -117,13 +141,10 @@ pub fn boot(host: Host) -> u64 {
 /// Cuts the power. Each page, size and change time that was not synced is kept or lost on its
 /// own; if `worst`, all are lost.
 pub fn reboot(host: Host, export: &Path, worst: bool) {
-    let entries = fs::read_dir(export).expect("the export is readable");
-    let mut paths = Vec::from_iter(entries.flatten().map(|entry| entry.path()));
-    paths.sort();
     let is_lost = || worst || one_in(2);
     DISK.with_borrow_mut(|disk| {
         *disk.reboots.entry(host).or_default() += 1;
-        for path in paths.iter().filter(|path| path.is_file()) {
+        for path in &files_in(export) {
             let open = fs::File::open(path).expect("the file is readable");
             let (file, before) = (disk.file(&status(&open)), fs::read(path).expect("it is open"));
             let (mut bytes, mut old) = (before.clone(), file.durable.bytes.clone());

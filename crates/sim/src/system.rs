@@ -73,6 +73,14 @@ impl Simulator for System {
         }
     }
 
+    fn sync_all(&self, dir: BorrowedFd<'_>) {
+        disk::sync_all(dir);
+    }
+
+    fn is_storage_remote(&self) -> bool {
+        disk::is_shared() || scheduler::one_in(2)
+    }
+
     fn boot(&self) -> u64 {
         disk::boot(Process::current().host())
     }

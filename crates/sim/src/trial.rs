@@ -110,6 +110,7 @@ fn conduct(plan: &'static Plan) {
     for file in &plan.files {
         fs::write(plan.export().join(file.name()), "").expect("the export is writable");
     }
+    disk::set_shared(plan.is_cluster());
     network::set_latency(plan.latency);
     scheduler::spawn(WORLD, "watchdog", || {
         scheduler::sleep(plan.end + PATIENCE);

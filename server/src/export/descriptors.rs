@@ -35,6 +35,14 @@ impl Descriptor {
         Ok(())
     }
 
+    pub fn sync_file_system(&self) -> rustix::io::Result<()> {
+        let Some(simulator) = dafs_os::simulation::simulator() else {
+            return rustix::fs::syncfs(self);
+        };
+        simulator.sync_all(self.as_fd());
+        Ok(())
+    }
+
     pub(super) fn permanent(fd: OwnedFd) -> Arc<Self> {
         Arc::new(Self { fd, access: Rights::NONE, counted: None })
     }

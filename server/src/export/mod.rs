@@ -276,7 +276,7 @@ fn storage_of(fd: BorrowedFd<'_>) -> Result<Storage> {
         libc::OVERLAYFS_SUPER_MAGIC,
     ];
     if let Some(simulator) = dafs_os::simulation::simulator() {
-        return Ok([Storage::Disk, Storage::Remote][simulator.random() as usize % 2]);
+        return Ok(if simulator.is_storage_remote() { Storage::Remote } else { Storage::Disk });
     }
     Ok(match fs::fstatfs(fd)?.f_type as u32 {
         kind if kind == RAMFS || is(kind, &[libc::TMPFS_MAGIC]) => Storage::Memory,

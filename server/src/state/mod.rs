@@ -2,6 +2,7 @@
 //!
 //! A change is on stable storage when its call returns, and a crash leaves it whole or not begun.
 
+mod boot;
 mod record;
 mod share;
 mod undo;
@@ -254,6 +255,7 @@ mod tests {
         let (store, earlier) = open(&home, 5).unwrap();
         let clients = vec![(0xa1, true), (0xb2, false)];
         assert_eq!(earlier, Earlier { lease: Duration::from_secs(30), clients });
+        assert_eq!(store.enter_boot(0xc3).unwrap(), 0xd4);
         assert_eq!(Share::join(&home.path().join("a/state"), "/".as_ref()).unwrap().identity, 0x51);
 
         let (family, mode) = (LockFamily::Range, Mode::Exclusive);

@@ -32,6 +32,8 @@ pub(crate) struct Volume {
     pub store: Store,
     pub host: Arc<Host>,
     pub lease: Duration,
+    /// Changes when writes that were not committed may be lost.
+    pub boot: u64,
     pub watch: Watch,
     /// Held, ahead of the core, while the strong locks are stored and then changed.
     pub storing: Mutex<()>,
@@ -63,6 +65,7 @@ impl Volume {
             name: name.to_owned(),
             serving: AtomicBool::new(matches!(phase, Phase::Serving)),
             core: Mutex::new(Core::new(export.root.id, host.lease, phase)),
+            boot: store.enter_boot(host.boot)?,
             export,
             store,
             host: host.clone(),

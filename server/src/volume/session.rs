@@ -128,7 +128,7 @@ impl Volume {
             features: 0,
             continuity,
             lease: self.lease.as_millis() as u32,
-            boot: self.host.boot,
+            boot: self.boot,
             root,
             standbys: core.standbys.clone(),
         }));

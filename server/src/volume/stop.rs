@@ -71,12 +71,15 @@ impl Volume {
         timer.into_iter().for_each(thread::Thread::join);
     }
 
-    /// Leaves nothing in this host's cache that the next owner would miss.
+    /// Leaves nothing in this host's cache that the next owner would miss, and says so on record.
     pub fn flush_for_heir(&self) {
-        let root = self.export.descriptor(&self.export.root, Rights::READ);
+        let flush = || {
+            self.export.descriptor(&self.export.root, Rights::READ)?.sync_file_system()?;
+            self.store.bequeath_boot(self.boot)
+        };
         if self.export.storage == Storage::Remote
             && self.in_office()
-            && let Err(error) = root.and_then(|root| rustix::fs::syncfs(&*root))
+            && let Err(error) = flush()
         {
             tracing::error!(volume = ?self.name, "cannot sync the export: {error}");
         }
