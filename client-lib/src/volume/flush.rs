@@ -294,6 +294,9 @@ impl Volume {
                 state.blocks.ready_mut(*number).filter(|it| it.buffer.same(written))
             {
                 self.keep_block(&round.inode, *number, block);
+                let end = number * self.block_size() as u64 + u64::from(block.dirty.end);
+                // A recovery during the round has set it to what the server had then.
+                state.stored = state.stored.max(end);
                 block.dirty = 0..0;
                 pool.cache.mark_clean(&block.buffer);
                 state.blocks.set_dirty(*number, false);

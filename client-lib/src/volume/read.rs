@@ -104,11 +104,11 @@ impl OpenFile {
             let at = offset + done as u64;
             let len = self.volume.step(pool, at, buffer.len() - done);
             let until = offset + buffer.len() as u64;
-            match self.read_span(pool, &mut buffer[done..done + len], at, until) {
-                Ok(count) if count < len => return Ok(done + count),
-                Ok(_) => done += len,
-                Err(_) if done > 0 => break,
-                Err(error) => return Err(error),
+            // Programs take a short count for the end of the file, so an error must not give one.
+            let count = self.read_span(pool, &mut buffer[done..done + len], at, until)?;
+            done += count;
+            if count < len {
+                break;
             }
         }
         Ok(done)

@@ -75,12 +75,13 @@ impl Volume {
 
     /// Moves `len` bytes in pieces, several at a time, up to the first that is short. Every request
     /// is answered before it returns. Without locked memory for a piece, the bytes go inline.
+    /// Gives how many were moved, and the error that stopped the rest.
     fn pipeline<T>(
         &self,
         len: usize,
         mut send: impl FnMut(Bytes<usize>, bool) -> Result<(Route, Promise<T>)>,
         mut land: impl FnMut(Bytes<usize>, &Route, T) -> Result<usize>,
-    ) -> Result<usize> {
+    ) -> (usize, Result<()>) {
         let (mut done, mut inline) = (0, false);
         loop {
             let most = if inline { MAX_INLINE } else { MAX_TRANSFER };
@@ -109,8 +110,8 @@ impl Volume {
             }
             match stop {
                 Some(Err(error)) if error.errno() == libc::ENOMEM && !inline => inline = true,
-                Some(Err(error)) if done == 0 => return Err(error),
-                _ => return Ok(done),
+                None if done < len => {}
+                stop => return (done, stop.unwrap_or(Ok(()))),
             }
         }
     }
@@ -148,7 +149,7 @@ impl Volume {
             });
             Ok((route, self.provider.promise(request, |_, mut answer| answer.take())))
         };
-        self.pipeline(len, send, |piece, route, outcome| {
+        let (count, result) = self.pipeline(len, send, |piece, route, outcome| {
             let (from, count) = match (&outcome, route) {
                 (Outcome::Inline(data), Route::Inline) => (data.as_ptr(), data.len()),
                 (Outcome::Read(count), Route::Lent(_)) => return Ok(*count as usize),
@@ -160,7 +161,8 @@ impl Volume {
             // SAFETY: no request uses the piece, and the source holds at least as many bytes.
             unsafe { part(&piece).cast::<u8>().as_ptr().copy_from(from, count.min(piece.len())) };
             Ok(count)
-        })
+        });
+        result.map(|()| count)
     }
 
     /// Writes at `offset`, or with none at the end, and tells where.
@@ -206,8 +208,8 @@ impl Volume {
             }
         };
         match self.pipeline(rest.len(), send, |_, _, it| Ok((it.end - it.start) as usize)) {
-            Err(_) if done > 0 => Ok(start..at),
-            count => Ok(start..at + count? as u64),
+            (0, Err(error)) if done == 0 => Err(error),
+            (count, _) => Ok(start..at + count as u64),
         }
     }
 

@@ -192,6 +192,20 @@ impl<K: Key> Table<K> {
         true
     }
 
+    /// Another running claim of the same holder that conflicts with `need`, where either involves the
+    /// size. A claim that passed it could be answered in another order than the two ran in.
+    pub fn resizing_beside(&self, claim: Claim, need: Need<K>) -> Option<Claim> {
+        let (holder, range) = (self.running(claim)?, need.range());
+        let stakes = self.records.get(&need.place())?.stakes.iter();
+        let mut own = stakes.filter(|it| it.holder == holder && it.standing != Standing::Waiting);
+        // Two claims that both have a stake must not wait for each other.
+        if own.clone().any(|stake| stake.claim == claim) {
+            return None;
+        }
+        let resizes = |stake: &Stake| stake.range.is_tail() || range.is_tail();
+        own.find(|stake| stake.conflicts(range, need.mode) && resizes(stake)).map(|it| it.claim)
+    }
+
     /// Ends a claim, running or waiting. Its grants can be recalled from here on, so the holder
     /// must get them ahead of any later event.
     pub fn release(&mut self, claim: Claim, now: Duration) {

@@ -20,7 +20,7 @@ fn empty_directory(name: &str) -> &Path {
 /// The files of a server's state directory.
 pub fn state(input: &[u8]) {
     let Some((&choice, rest)) = input.split_first() else { return };
-    let name = ["volume", "locks", "undo-0000000000000000"][usize::from(choice / 2) % 3];
+    let name = ["volume", "locks", "undo-0000000000000000", "boot"][usize::from(choice / 2) % 4];
     let len = if name.starts_with("undo") { UNDO_HEADER.min(rest.len()) } else { rest.len() };
     let checksum = crc32fast::hash(&rest[..len]).to_le_bytes();
     let sealed = [&b"dafs-state\x01\x00"[..], &checksum, rest].concat();

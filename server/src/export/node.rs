@@ -26,8 +26,6 @@ pub(crate) struct Node {
     pub format: u32,
     pub referrers: Mutex<Referrers>,
     pub watched: Watched,
-    /// Held through an append. It comes before the volume's core.
-    pub appends: Mutex<()>,
     pub(super) place: Mutex<Place>,
 }
 
@@ -55,7 +53,6 @@ impl Node {
             format: stat.attr.format(),
             referrers: Mutex::default(),
             watched: Watched::default(),
-            appends: Mutex::new(()),
             place: Mutex::new(Place { seen: stat.fingerprint(), ..Place::default() }),
         }
     }

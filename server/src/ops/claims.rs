@@ -87,15 +87,27 @@ impl Step<'_> {
 
     /// Claims what a write touches. Within the session's own delegation it passes all waiters, who
     /// may be waiting for the very client that is writing.
-    pub(super) fn claim_to_write(&self, node: &Node, stat: &Stat, range: Range) -> Result<()> {
+    pub(super) fn claim_to_write(&self, node: &Arc<Node>, stat: &Stat, range: Range) -> Result<()> {
         let data = bytes(node, stat, range, Mode::Exclusive);
         let keeps_set_id = self.actor.is_root() && self.actor.server.uid == 0;
         let attrs = [Need::attrs(node.id, Mode::Exclusive)];
         let attrs = if has_set_id(stat) && !keeps_set_id { &attrs[..] } else { &[] };
         if self.volume.lock().table.holds(self.holder, data) {
             self.claim(attrs)?;
-            if self.pass(data) {
-                return Ok(());
+            let mut core = self.volume.lock();
+            if let Some(ahead) = core.table.resizing_beside(self.claim, data) {
+                if !self.is_first() {
+                    return Err(would_wait());
+                }
+                core.behind.push((ahead, self.claim));
+                return Err(Stop::Wait);
+            }
+            if core.table.pass(self.claim, data, clock::now()) {
+                drop(core);
+                // An append, or a cut, starts from the size that the operation has seen.
+                let is_stale = self.export.epoch() != self.epoch
+                    && self.export.stat(node)?.attr.size != stat.attr.size;
+                return if is_stale { Err(Stop::Again) } else { Ok(()) };
             }
         }
         match attrs {

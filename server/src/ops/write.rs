@@ -46,8 +46,6 @@ impl Step<'_> {
     ) -> Result<Outcome> {
         let node = self.file(node)?;
         self.require_access(&node, Rights::WRITE)?;
-        // Appends that pass under one delegation are not ordered by their claims.
-        let _in_turn = offset.is_none().then(|| node.appends.lock());
         let stat = self.export.stat(&node)?;
         let range = range_at(offset.unwrap_or(stat.attr.size), len(data).max(total))?;
         let claimed = if offset.is_some() { range } else { Range::from(range.start) };
