@@ -11,7 +11,7 @@ mod reap;
 mod region;
 mod slots;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -62,12 +62,22 @@ pub(crate) struct Request {
     pub buffers: SmallVec<[Buffer; 1]>,
     /// The memory is the application's, so the request may not end while the server can reach it.
     pub lent: bool,
+    /// Once this is set, the request fails with `ECANCELED` in place of being sent, or sent again.
+    pub void: Option<Arc<AtomicBool>>,
 }
 
 impl Request {
     pub fn new(ops: Vec<Op>) -> Self {
         let (regions, buffers) = (SmallVec::new(), SmallVec::new());
-        Self { ops, identity: None, class: Class::Ordinary, regions, buffers, lent: false }
+        Self {
+            ops,
+            identity: None,
+            class: Class::Ordinary,
+            regions,
+            buffers,
+            lent: false,
+            void: None,
+        }
     }
 
     pub fn of_class(self, class: Class) -> Self {

@@ -8,7 +8,7 @@ use crate::Op;
 use crate::limits::MAX_CHAIN;
 
 /// The tag of the last [`Op`] that this build knows.
-const LAST_OP: u8 = 35;
+const LAST_OP: u8 = 34;
 
 /// Bytes that are not a message.
 #[derive(Debug, thiserror::Error)]

@@ -160,7 +160,7 @@ pub struct Recall {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[allow(missing_docs)]
 pub enum Callback {
-    /// Answered by `Returned`, or by a `Return` operation.
+    /// Answered by `Returned`.
     Recall(Recall),
     /// Asks an exclusive holder what its delayed writes have made of the file. Answered by `Attrs`.
     GetAttr { id: u64, node: NodeId },

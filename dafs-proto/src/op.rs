@@ -66,8 +66,6 @@ pub enum Op {
     /// `State`, once the node is on stable storage; a file that this server created, with its
     /// name. `mtime` is when the delayed writes were made. It waits for no recall.
     Commit { node: NodeId, mtime: Option<Time> },
-    /// `Done`. As [`Notice::Returned`](crate::Notice), at the end of a chain that writes back.
-    Return { recall: u64 },
     /// `State`. `mode` is that of `fallocate`.
     Allocate { node: NodeId, mode: u32, offset: u64, len: u64 },
     /// `Done`. `advice` is that of `posix_fadvise`, for the server's own cache.

@@ -60,7 +60,7 @@ impl Slots {
 /// Whether a chain with this operation has to be answered from the cache.
 pub(crate) fn leaves_a_trace(op: &Op) -> bool {
     match op {
-        Op::WriteBack { .. } | Op::Return { .. } | Op::Lock { .. } | Op::Commit { .. } => true,
+        Op::WriteBack { .. } | Op::Lock { .. } | Op::Commit { .. } => true,
         op => !op.is_repeatable(),
     }
 }

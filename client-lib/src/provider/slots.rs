@@ -4,6 +4,7 @@ mod broken;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use dafs_cache::Buffer;
@@ -210,6 +211,9 @@ impl<E> Slots<E> {
         counters: &Arc<Counters>,
     ) -> Result<()> {
         let Some(link) = &self.link else { return Ok(()) };
+        if flight.request.void.as_ref().is_some_and(|void| void.load(Relaxed)) {
+            return Err(Error::from_errno(libc::ECANCELED));
+        }
         let mut exposed = Vec::new();
         let mut pinned = flight.pin(link, false, &mut exposed, counters);
         for exact in [false, true] {

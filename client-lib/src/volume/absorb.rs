@@ -134,6 +134,7 @@ impl Volume {
         if blocks == 0 {
             return;
         }
+        state.void_round();
         self.drop_from_disk(inode, Range::ALL);
         let name = state.name();
         let text = format!("delayed writes to \"{name}\" are lost: {why}; write the data again");

@@ -85,7 +85,7 @@ impl Volume {
                 return state.proven = true;
             };
             let (old, new) = (record.attr, told.attr);
-            let is_own = state.changing > 0 || state.flushing;
+            let is_own = state.changing > 0 || state.is_flushing();
             // A change made in the export itself can show in the time before it does in the version.
             let is_current = told.version == state.version
                 && match state.proven {
@@ -252,7 +252,7 @@ impl Volume {
             let state = inode.as_ref().map(|inode| inode.state.read());
             let is_trusted = self.provider.is_trusted();
             self.on_disk(|Open { store, due, .. }| {
-                let is_busy = state.as_ref().is_some_and(|it| it.changing > 0 || it.flushing);
+                let is_busy = state.as_ref().is_some_and(|it| it.changing > 0 || it.is_flushing());
                 if is_busy || !is_trusted || due.get(&id).is_none_or(|at| *at > clock::now()) {
                     return;
                 }

@@ -275,7 +275,7 @@ impl OpenFile {
         }
         // A copy would stay dirty after the write-back that gives the block's delegation up.
         let bytes = Range::at(number * volume.block_size() as u64, volume.block_size() as u64);
-        if state.flushing && !state.held.covers(bytes, Mode::Exclusive) {
+        if state.is_flushing() && !state.held.covers(bytes, Mode::Exclusive) {
             return Ok(false);
         }
         if self.make_writable(pool, &mut state, number, 0).is_none() {

@@ -27,8 +27,8 @@ pub(super) enum Why {
     Age,
     /// A caller waits, for a commit even if nothing is dirty.
     Sync,
-    /// This recall waits, and the same request can answer it.
-    Recall(u64),
+    /// A recall waits.
+    Recall,
 }
 
 /// One write-back of one file. A file has at most one at a time.
@@ -43,7 +43,6 @@ pub(super) struct Round {
     began: Duration,
     epoch: u64,
     class: Class,
-    answers: Option<u64>,
     progress: Mutex<Progress>,
 }
 
@@ -52,8 +51,6 @@ struct Progress {
     blocks: Vec<(u64, Buffer)>,
     requests: usize,
     failure: Option<Failure>,
-    /// The recall that the commit has answered.
-    answered: Option<u64>,
     /// Whether it has committed; false if it must be done again.
     result: Option<Result<bool>>,
 }
@@ -69,10 +66,10 @@ impl Volume {
     pub(super) fn start_flush(&self, inode: &Arc<Inode>, why: Why) -> Option<Arc<Round>> {
         let epoch = self.provider.epoch();
         let mut state = inode.state.write();
-        if state.flushing || !(state.is_dirty() || matches!(why, Why::Sync)) {
+        if state.is_flushing() || !(state.is_dirty() || matches!(why, Why::Sync)) {
             return None;
         }
-        state.flushing = true;
+        let void = Arc::clone(state.round.insert(Arc::default()));
         let size = self.block_size() as u64;
         let bytes_of = |number: &u64| Range::at(number * size, size);
         let mut orphans =
@@ -82,12 +79,13 @@ impl Volume {
             .map(|first| Range::new(first.start, orphans.next_back().unwrap_or(first).end));
         // Asking for a delegation would queue behind the client that waits for this one.
         let orphaned = orphaned.filter(|_| state.rare().recalls.is_empty());
-        let class = if matches!(why, Why::Recall(_)) { Class::Urgent } else { Class::Flush };
+        let class = if matches!(why, Why::Recall) { Class::Urgent } else { Class::Flush };
         let most = if let Why::Room(bytes) = why { bytes } else { usize::MAX };
         let (mut requests, blocks, bytes) = match (&self.pool, orphaned) {
             (Some(pool), None) => self.gather(pool, inode, &state, most),
             _ => Default::default(),
         };
+        requests.iter_mut().for_each(|request| request.void = Some(Arc::clone(&void)));
         let is_whole = blocks.len() == state.blocks.dirty().len();
         if state.held.tail().is_some() {
             state.stored = state.stored.max(state.blocks.dirty_end(size));
@@ -101,7 +99,6 @@ impl Volume {
             began: clock::coarse(),
             epoch,
             class,
-            answers: if let Why::Recall(id) = why { Some(id) } else { None },
             progress: Mutex::new(Progress {
                 blocks,
                 requests: requests.len(),
@@ -137,7 +134,7 @@ impl Volume {
             let offset = number * size + bytes.start as u64;
             let has_room = requests.last().is_some_and(|request| {
                 in_request + bytes.len() <= MAX_TRANSFER
-                    && request.ops.len() < MAX_CHAIN - 2
+                    && request.ops.len() < MAX_CHAIN - 1
                     && request.buffers.len() < MAX_SEGMENTS
             });
             if !has_room {
@@ -199,14 +196,10 @@ impl Volume {
     }
 
     fn commit(&self, round: &Arc<Round>, writes: Option<Request>) {
-        // Writes on an earlier connection may be lost, and then the recall must not be answered.
-        let answers = round.answers.filter(|_| writes.is_some() && round.is_whole);
         let mut request = writes.unwrap_or_else(|| Request::new(Vec::new()));
         request.ops.push(Op::Commit { node: round.inode.id, mtime: round.mtime });
-        request.ops.extend(answers.map(|recall| Op::Return { recall }));
         let round = Arc::clone(round);
         self.provider.submit(request.of_class(round.class), move |volume, answer| {
-            round.progress.lock().answered = answers.filter(|_| answer.failure.is_none());
             volume.end_round(&round, answer, true);
         });
     }
@@ -214,7 +207,7 @@ impl Volume {
     fn end_round(&self, round: &Round, mut answer: Answer, wrote: bool) {
         let inode = &round.inode;
         let is_same_boot = self.recovery.lock().booted_before <= round.epoch;
-        let Progress { blocks, answered, .. } = std::mem::take(&mut *round.progress.lock());
+        let Progress { blocks, .. } = std::mem::take(&mut *round.progress.lock());
         let mut state = inode.state.write();
         let told = std::iter::from_fn(|| answer.take().ok()).find_map(|outcome| match outcome {
             Outcome::State(told) => Some(told),
@@ -236,7 +229,11 @@ impl Volume {
                 self.announce_lapse();
                 Ok(false)
             }
-            (None, Some(failure)) if failure.code == Failure::WOULD_WAIT => Ok(false),
+            (None, Some(failure))
+                if matches!(failure.code, Failure::WOULD_WAIT | libc::ECANCELED) =>
+            {
+                Ok(false)
+            }
             (None, Some(failure)) if failure.code == libc::ESTALE => {
                 // The file was removed, and nobody had it open.
                 let is_open = inode.opens.lock().any();
@@ -247,9 +244,7 @@ impl Volume {
             (None, failure) => Err(failure.map_or_else(confused, Error::from)),
         };
         drop(blocks);
-        state.flushing = false;
-        // Not before now: until they were marked clean, the recall sheltered the blocks.
-        answered.into_iter().for_each(|id| state.answered(id));
+        state.round = None;
         self.after_round(round, result.as_ref().err(), &mut state);
         let must_tell = !state.is_dirty() && round.bytes > 0 && !state.attrs_held && !state.gone;
         self.retire_if_clean(inode, &state);

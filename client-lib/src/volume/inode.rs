@@ -58,7 +58,8 @@ pub(super) struct State {
     pub written: Option<Time>,
     /// Its key in the list of dirty files.
     pub dirty_since: Option<Duration>,
-    pub flushing: bool,
+    /// While a write-back is under way: the flag that keeps its requests from being sent any more.
+    pub round: Option<Arc<AtomicBool>>,
     /// Counts the changes that went past the cache, and those of them that are committed or lost.
     pub uncached: u64,
     pub committed: u64,
@@ -184,6 +185,16 @@ impl State {
     #[inline]
     pub fn is_dirty(&self) -> bool {
         !self.blocks.dirty().is_empty()
+    }
+
+    pub fn is_flushing(&self) -> bool {
+        self.round.is_some()
+    }
+
+    /// The blocks of the write-back that is under way may be outdated, and a later delegation
+    /// would let them through.
+    pub fn void_round(&self) {
+        self.round.iter().for_each(|void| void.store(true, Relaxed));
     }
 
     /// Whether uncached changes may not be on stable storage yet.

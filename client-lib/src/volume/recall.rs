@@ -74,11 +74,6 @@ impl Pending {
 }
 
 impl State {
-    /// A write-back has answered a recall.
-    pub fn answered(&mut self, id: u64) {
-        self.rare_mut().recalls.retain(|pending| pending.id != id || pending.cap.is_some());
-    }
-
     fn pending(&mut self, key: u64) -> Option<&mut Pending> {
         self.rare_mut().recalls.iter_mut().find(|pending| pending.key == key)
     }
@@ -240,6 +235,8 @@ impl Volume {
         }
     }
 
+    /// The answer cannot travel with the write-back: if that reply were lost in a restart, the client
+    /// would reclaim what it had given up, and write the blocks again over newer ones.
     fn write_back_and_answer(&self, inode: &Arc<Inode>, key: u64) {
         let size = self.block_size() as u64;
         loop {
@@ -259,7 +256,7 @@ impl Volume {
                 return self.provider.signal();
             }
             drop(state);
-            match self.flush_once(inode, Why::Recall(id)) {
+            match self.flush_once(inode, Why::Recall) {
                 Err(error) if error.errno() == libc::ENOTCONN => return,
                 Err(_) => dafs_os::thread::sleep(RETRY),
                 Ok(_) => {}

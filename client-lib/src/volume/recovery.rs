@@ -157,6 +157,7 @@ impl Volume {
         let sheltered = state.rare().recalls.iter().flat_map(|recall| recall.sheltered());
         state.held.iter().chain(sheltered).for_each(|held| former.add(held));
         self.void_recalls(state);
+        state.void_round();
         state.rare_mut().had_attrs = state.attrs_held;
         (state.held, state.attrs_held, state.by_volume) = (Ranges::default(), false, false);
         if continuity != Continuity::Expired {

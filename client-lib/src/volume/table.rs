@@ -159,7 +159,7 @@ impl Volume {
             if state.gone || inode.opens.lock().any() {
                 continue;
             }
-            if state.is_dirty() || state.flushing {
+            if state.is_dirty() || state.is_flushing() {
                 drop(state);
                 // Another client may have it open. The end of the flush retires it again.
                 self.start_flush(&inode, super::flush::Why::Age);

@@ -119,6 +119,14 @@ impl<K: Key> Table<K> {
         })
     }
 
+    /// Whether the holder has yet to answer a recall of any of `need` that was revoked.
+    pub fn is_revoked(&self, holder: Holder, need: Need<K>) -> bool {
+        let revoked =
+            self.members.get(&holder).into_iter().flat_map(|it| it.recalls.revoked.values());
+        let mut here = revoked.filter(|it| Place::of(it.node, it.object) == need.place());
+        here.any(|recall| range_of(recall.object).overlaps(need.range()))
+    }
+
     /// When [`tick`](Self::tick) next has something to do.
     pub fn next_timeout(&self) -> Option<Duration> {
         let oldest = self.asked.iter().filter_map(|it| self.members.get(it)?.recalls.oldest());

@@ -93,8 +93,10 @@ pub fn disguise(status: &mut Statx, now: Duration) {
 }
 
 /// Takes a while, and then what the file held at the start is durable.
-pub fn sync(file: BorrowedFd<'_>) {
+pub fn sync(file: BorrowedFd<'_>, now: Duration) {
     let status = status(file);
+    // The time of a change that nobody has looked at becomes durable too.
+    disguise(&mut status.clone(), now);
     let is_file = FileType::from_raw_mode(status.stx_mode.into()) == FileType::RegularFile;
     let bytes = is_file.then(|| fs::read(format!("/proc/self/fd/{}", file.as_raw_fd())));
     let snapshot = Snapshot {
@@ -111,10 +113,10 @@ pub fn sync(file: BorrowedFd<'_>) {
     });
 }
 
-pub fn sync_all(export: BorrowedFd<'_>) {
+pub fn sync_all(export: BorrowedFd<'_>, now: Duration) {
     for path in files_in(format!("/proc/self/fd/{}", export.as_raw_fd()).as_ref()) {
         // A server that has taken over meanwhile may have removed it.
-        fs::File::open(path).iter().for_each(|file| sync(file.as_fd()));
+        fs::File::open(path).iter().for_each(|file| sync(file.as_fd(), now));
     }
 }
 

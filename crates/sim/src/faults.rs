@@ -116,6 +116,10 @@ impl Nemesis {
                 let (plan, operator) = (self.plan, Host::Client(self.clients.len()));
                 let process = scheduler::new_process(operator);
                 scheduler::join(scheduler::spawn(process, "main", || workload::hand_over(plan)));
+                // The reply that a broken connection has lost goes with the old owner.
+                if plan.faults.contains(&Reset) {
+                    history::with(|it| it.crashes.push(start..scheduler::now() + ROUND / 2));
+                }
             }
             ClientStall | ServerStall => {
                 let process = machine.process();

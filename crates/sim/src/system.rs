@@ -69,12 +69,12 @@ impl Simulator for System {
 
     fn sync(&self, file: BorrowedFd<'_>) {
         if !self.is_planted("skip-fsync") {
-            disk::sync(file);
+            disk::sync(file, self.time(libc::CLOCK_REALTIME));
         }
     }
 
     fn sync_all(&self, dir: BorrowedFd<'_>) {
-        disk::sync_all(dir);
+        disk::sync_all(dir, self.time(libc::CLOCK_REALTIME));
     }
 
     fn is_storage_remote(&self) -> bool {

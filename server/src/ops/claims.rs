@@ -8,6 +8,7 @@ use dafs_proto::{Failure, Mode, NodeId, Op, Range};
 use rustix::io::Errno;
 
 use super::permission::has_set_id;
+use super::read::room_in;
 use super::{Result, Step, Stop};
 use crate::export::{Node, Stat};
 use crate::volume::Phase;
@@ -35,10 +36,12 @@ impl Step<'_> {
         }
         let mut core = self.volume.lock();
         let passes = match *op {
-            Op::WriteBack { .. } | Op::Commit { .. } | Op::Return { .. } => true,
+            Op::WriteBack { .. } | Op::Commit { .. } => true,
             Op::Status | Op::Goodbye => true,
-            Op::Read { node, offset, .. } => {
-                core.table.holds(self.holder, Need::data(node, Range::at(offset, 1), Mode::Shared))
+            // All of it: the rest may belong to a client that has yet to reclaim it.
+            Op::Read { node, offset, ref into } => {
+                let range = Range::at(offset, room_in(into) as u64);
+                core.table.holds(self.holder, Need::data(node, range, Mode::Shared))
             }
             Op::Write { node, .. }
             | Op::Append { node, .. }

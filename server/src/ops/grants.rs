@@ -182,11 +182,4 @@ impl Step<'_> {
             }
         }
     }
-
-    pub(super) fn give_back(&self, recall: u64) -> Result<Outcome> {
-        match self.volume.lock().returned(self.holder, recall, None) {
-            true => Ok(Outcome::Done),
-            false => Err(Failure::new(Failure::NOT_HELD).into()),
-        }
-    }
 }

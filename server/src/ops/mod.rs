@@ -180,7 +180,6 @@ impl<'a> Step<'a> {
             Op::Commit { node, mtime } => {
                 self.commit(node, mtime).inspect_err(|stop| self.note_failure(node, stop))
             }
-            Op::Return { recall } => self.give_back(recall),
             Op::Allocate { node, mode, offset, len } => self.allocate(node, mode, offset, len),
             Op::Advise { node, range, advice } => self.advise(node, range, advice),
             Op::GetXattr { node, ref name } => self.get_xattr(node, name),

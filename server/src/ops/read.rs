@@ -25,6 +25,13 @@ pub(super) fn len_of(segments: &[Segment]) -> usize {
     segments.iter().map(|segment| segment.len as usize).sum()
 }
 
+pub(super) fn room_in(destination: &Destination) -> usize {
+    match destination {
+        Destination::Inline(len) => *len as usize,
+        Destination::Direct(segments) => len_of(segments),
+    }
+}
+
 impl Step<'_> {
     /// A full read of a range that nobody else writes takes one system call.
     pub(super) fn read(
@@ -37,10 +44,7 @@ impl Step<'_> {
         if offset > MAX_OFFSET {
             return refuse(Errno::INVAL);
         }
-        let len = match into {
-            Destination::Inline(len) => *len as usize,
-            Destination::Direct(segments) => len_of(segments),
-        };
+        let len = room_in(into);
         let range = Range::at(offset, len as u64);
         self.require_to_read(&node, range)?;
         let need = Need::data(node.id, range, Mode::Shared);

@@ -12,6 +12,7 @@ use super::grants::Offer;
 use super::lookup::ENTRY_BYTES;
 use super::{Result, Step, refuse};
 use crate::export::{Node, Stat};
+use crate::volume::Phase;
 
 /// What one more range takes in a reply.
 const HELD_BYTES: usize = 17;
@@ -43,6 +44,10 @@ impl Step<'_> {
                     reclaimed[index] = self.take_back(node, &nodes[index], in_grace)?;
                 }
             }
+        }
+        // A server that has begun to stop has granted nothing. The next one is asked again.
+        if matches!(self.volume.lock().phase, Phase::Draining | Phase::Closed) {
+            return Err(self.give_up());
         }
         if last {
             self.volume.lock().recovered(self.holder);

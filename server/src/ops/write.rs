@@ -64,9 +64,10 @@ impl Step<'_> {
 
     pub(super) fn write_back(&mut self, node: NodeId, offset: u64, data: &Data) -> Result<Outcome> {
         let node = self.file(node)?;
-        // If the chain returns these blocks, nobody may change any of them ahead of its reply.
         let range = range_at(offset, len(data))?.widened_to(self.link.block);
-        if !self.pass(Need::data(node.id, range, Mode::Exclusive)) {
+        let need = Need::data(node.id, range, Mode::Exclusive);
+        // Blocks that were sent before the client knew of a revocation must not pass under a new grant.
+        if self.volume.lock().table.is_revoked(self.holder, need) || !self.pass(need) {
             return Err(Failure::new(Failure::NOT_HELD).into());
         }
         let fd = self.export.descriptor(&node, Rights::WRITE)?;

@@ -244,16 +244,15 @@ impl Locked<'_> {
         }
     }
 
-    /// Takes the answer to a recall, and tells whether there was such a recall.
-    pub fn returned(&mut self, holder: Holder, id: u64, opens: Option<Opens>) -> bool {
-        let Some(recall) = self.table.returned(holder, id, clock::now()) else { return false };
+    /// Takes the answer to a recall.
+    fn returned(&mut self, holder: Holder, id: u64, opens: Option<Opens>) {
+        let Some(recall) = self.table.returned(holder, id, clock::now()) else { return };
         if let (Object::Attrs, Some(opens)) = (recall.object, opens)
             && let Some(node) = self.node(holder, recall.node)
         {
             self.report(holder, &node, opens);
         }
         self.trust_again(holder);
-        true
     }
 
     pub fn notice(&mut self, link: &Link, notice: Notice) {
@@ -265,7 +264,7 @@ impl Locked<'_> {
             Notice::Renew { token } => {
                 link.call_back(Callback::Renewed { token, stamp: self.table.stamp(holder) });
             }
-            Notice::Returned { recall, opens } => drop(self.returned(holder, recall, opens)),
+            Notice::Returned { recall, opens } => self.returned(holder, recall, opens),
             Notice::Attrs { id, size, mtime } => self.answer(holder, id, size, mtime),
             Notice::Forget(nodes) => {
                 for (id, serial) in nodes {

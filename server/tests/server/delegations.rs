@@ -28,8 +28,8 @@ fn a_read_waits_for_the_delayed_writes_of_another() {
     assert!(recall.downgrade && reader.hears_nothing());
     assert_eq!(reader.errno(lookup(reader.root, "file")), 0, "other requests go on");
     assert_eq!(writer.errno(write(node, 0, "a holder passes")), 0);
-    let flush = vec![write_back(node, "the newest text"), Op::Return { recall: recall.id }];
-    assert_eq!(writer.chain(flush).failure, None);
+    assert_eq!(writer.errno(write_back(node, "the newest text")), 0);
+    writer.notify(Notice::Returned { recall: recall.id, opens: None });
     assert_eq!(bytes_of(reader.reply(1).outcomes.remove(0)), b"the newest text");
     assert_eq!(writer.errno(write_back(node, "late")), Failure::NOT_HELD);
 }
@@ -142,10 +142,8 @@ fn a_stopping_server_takes_the_delayed_writes_first() {
     std::thread::scope(|scope| {
         scope.spawn(|| server.process().terminate().success());
         let recall = writer.recall().id;
-        assert_eq!(
-            writer.chain(vec![write_back(node, "saved"), Op::Return { recall }]).failure,
-            None
-        );
+        assert_eq!(writer.errno(write_back(node, "saved")), 0);
+        writer.notify(Notice::Returned { recall, opens: None });
         writer.take(|message| matches!(message, ServerMessage::Closing).then_some(()));
     });
     assert_eq!(fs::read(server.export().join("file")).unwrap(), b"saved");
