@@ -1,7 +1,7 @@
 //! Writing delayed data back. A block stays dirty until the server has committed it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use dafs_cache::Buffer;
@@ -31,7 +31,7 @@ pub(super) enum Why {
     Recall,
 }
 
-/// One write-back of one file. A file has at most one at a time.
+/// One write-back of one file. A file has at most one at a time, beside one that only rescues.
 pub(super) struct Round {
     pub inode: Arc<Inode>,
     mtime: Option<Time>,
@@ -69,7 +69,6 @@ impl Volume {
         if state.is_flushing() || !(state.is_dirty() || matches!(why, Why::Sync)) {
             return None;
         }
-        let void = Arc::clone(state.round.insert(Arc::default()));
         let size = self.block_size() as u64;
         let bytes_of = |number: &u64| Range::at(number * size, size);
         let mut orphans =
@@ -79,6 +78,12 @@ impl Volume {
             .map(|first| Range::new(first.start, orphans.next_back().unwrap_or(first).end));
         // Asking for a delegation would queue behind the client that waits for this one.
         let orphaned = orphaned.filter(|_| state.rare().recalls.is_empty());
+        let void = Arc::<AtomicBool>::default();
+        match orphaned {
+            Some(_) if std::mem::replace(&mut state.rescuing, true) => return None,
+            Some(_) => {}
+            None => state.round = Some(Arc::clone(&void)),
+        }
         let class = if matches!(why, Why::Recall) { Class::Urgent } else { Class::Flush };
         let most = if let Why::Room(bytes) = why { bytes } else { usize::MAX };
         let (mut requests, blocks, bytes) = match (&self.pool, orphaned) {
@@ -244,7 +249,11 @@ impl Volume {
             (None, failure) => Err(failure.map_or_else(confused, Error::from)),
         };
         drop(blocks);
-        state.round = None;
+        if wrote {
+            state.round = None
+        } else {
+            state.rescuing = false
+        }
         self.after_round(round, result.as_ref().err(), &mut state);
         let must_tell = !state.is_dirty() && round.bytes > 0 && !state.attrs_held && !state.gone;
         self.retire_if_clean(inode, &state);

@@ -60,6 +60,8 @@ pub(super) struct State {
     pub dirty_since: Option<Duration>,
     /// While a write-back is under way: the flag that keeps its requests from being sent any more.
     pub round: Option<Arc<AtomicBool>>,
+    /// A lost delegation is being asked for. That may wait behind a recall, so it holds up no round.
+    pub rescuing: bool,
     /// Counts the changes that went past the cache, and those of them that are committed or lost.
     pub uncached: u64,
     pub committed: u64,

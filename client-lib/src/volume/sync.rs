@@ -16,7 +16,10 @@ impl Volume {
     /// Runs one round, after any that is under way, and says whether it did all that was dirty.
     pub(super) fn flush_once(&self, inode: &Arc<Inode>, why: Why) -> Result<bool> {
         let Some(round) = self.start_flush(inode, why) else {
-            self.provider.wait_until(None, || !inode.state.read().is_flushing());
+            self.provider.wait_until(None, || {
+                let state = inode.state.read();
+                !(state.is_flushing() || state.rescuing && state.rare().recalls.is_empty())
+            });
             return Ok(!matches!(why, Why::Sync) && !inode.state.read().is_dirty());
         };
         self.await_round(&round)

@@ -134,10 +134,15 @@ impl Checker<'_> {
         let born = own.next().map_or(Duration::ZERO, |first| first.span.start);
         let may_be_hidden = call.file == Some(File::Current)
             || matches!(call.action, Action::Append(..) | Action::MakeAndRemove | Action::Connect);
+        let during = |spans: &[Span]| spans.iter().any(|it| overlap(it, &call.span));
         let has_cause = self.had_trouble(call, &(born..call.span.end))
-            || may_be_hidden && self.history.crashes.iter().any(|it| overlap(it, &call.span));
+            || may_be_hidden && during(&self.history.crashes);
         match error.errno() {
             libc::EEXIST | libc::ENOENT => Err("a name is not as it was left".into()),
+            libc::ESTALE if call.file == Some(File::Current) && during(&self.history.handovers) => {
+                Ok(())
+            }
+            libc::ECONNRESET if call.action == Action::Connect => Ok(()),
             _ if has_cause => Ok(()),
             _ => Err("an error with no cause".into()),
         }

@@ -116,10 +116,12 @@ impl Nemesis {
                 let (plan, operator) = (self.plan, Host::Client(self.clients.len()));
                 let process = scheduler::new_process(operator);
                 scheduler::join(scheduler::spawn(process, "main", || workload::hand_over(plan)));
+                let span = start..scheduler::now() + ROUND / 2;
                 // The reply that a broken connection has lost goes with the old owner.
-                if plan.faults.contains(&Reset) {
-                    history::with(|it| it.crashes.push(start..scheduler::now() + ROUND / 2));
-                }
+                let hides = plan.faults.contains(&Reset);
+                history::with(|it| {
+                    if hides { &mut it.crashes } else { &mut it.handovers }.push(span)
+                });
             }
             ClientStall | ServerStall => {
                 let process = machine.process();

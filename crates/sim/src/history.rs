@@ -18,6 +18,8 @@ pub struct History {
     pub troubles: Vec<(Option<Host>, Span)>,
     /// When a server died, and so forgot what it had answered, until the next one served.
     pub crashes: Vec<Span>,
+    /// When the volume moved in good order, which ends the removed files that are open.
+    pub handovers: Vec<Span>,
     /// When what was not synced was lost.
     pub reboots: Vec<Duration>,
 }

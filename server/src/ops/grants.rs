@@ -177,7 +177,7 @@ impl Step<'_> {
             let mode = if writes { Mode::Exclusive } else { Mode::Shared };
             let need = Need::data(node.id, tail, mode).in_file_of(state.attr.size);
             // The answer to an earlier recall would take away what the client then counts on.
-            if !core.table.is_recalling(self.holder, need) {
+            if !core.table.is_recalling(self.holder, need) && self.may_grant(&core, node) {
                 state.granted.extend(core.table.acquire(self.claim, need, true, clock::now()));
             }
         }
