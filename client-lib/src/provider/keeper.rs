@@ -85,13 +85,18 @@ impl<E: Events> Provider<E> {
             let abandoned = self.slots.lock().abandon_unrepeatable(continuity);
             self.complete(abandoned);
         }
+        let mut slots = self.slots.lock();
         // Nobody reaps before the callbacks that came ahead of the welcome have had their turn.
-        self.slots.lock().reaping = true;
+        slots.reaping = true;
+        slots.deferred = (*weakest != Continuity::Resumed).then(Vec::new);
+        drop(slots);
         self.install(&dialed);
-        dialed.early.drain(..).for_each(|callback| events.callback(callback));
+        dialed.early.drain(..).for_each(|callback| self.call_back(callback, &events));
         self.slots.lock().reaping = false;
         events.recover(&dialed.welcome, *weakest)?;
         *weakest = Continuity::Resumed;
+        let deferred = self.slots.lock().deferred.take();
+        deferred.into_iter().flatten().for_each(|callback| events.callback(callback));
         self.resume();
         Ok(())
     }

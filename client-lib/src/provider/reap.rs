@@ -138,7 +138,7 @@ impl<E: Events> Provider<E> {
                     slots.renewing = false;
                     slots.earn(sent);
                 }
-                events.callback(callback);
+                self.call_back(callback, events);
             }
             ServerMessage::Closing => {
                 self.slots.lock().unsend();
@@ -149,6 +149,15 @@ impl<E: Events> Provider<E> {
             ServerMessage::Welcome(_) | ServerMessage::Volumes(_) => return Err(confused()),
         }
         Ok(())
+    }
+
+    pub(super) fn call_back(&self, callback: Callback, events: &E) {
+        if matches!(callback, Callback::Recall(_) | Callback::GetAttr { .. })
+            && let Some(deferred) = &mut self.slots.lock().deferred
+        {
+            return deferred.push(callback);
+        }
+        events.callback(callback);
     }
 
     /// How long the server may be silent before it counts as out of reach.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use dafs_cache::Buffer;
 use dafs_os::clock;
 use dafs_proto::limits::SLOTS;
-use dafs_proto::{ClientMessage, Notice, Op, Reply};
+use dafs_proto::{Callback, ClientMessage, Notice, Op, Reply};
 use dafs_transport::{Connection, Kind, MAX_MESSAGE, Remote};
 use smallvec::SmallVec;
 
@@ -63,6 +63,8 @@ pub(super) struct Slots<E> {
     pub earned: Duration,
     pub caps: Vec<Duration>,
     pub reaping: bool,
+    /// While the client reclaims, it cannot tell what it holds. These callbacks wait until it can.
+    pub deferred: Option<Vec<Callback>>,
     pub sleepers: usize,
     pub keeper_asleep: bool,
     /// Waits that other threads than the keeper have begun.
@@ -92,6 +94,7 @@ impl<E> Slots<E> {
             earned: Duration::ZERO,
             caps: Vec::new(),
             reaping: false,
+            deferred: None,
             sleepers: 0,
             keeper_asleep: false,
             visits: 0,

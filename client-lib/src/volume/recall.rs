@@ -153,7 +153,7 @@ impl Volume {
         let is_put_off = is_watched || state.rare().pins > 0;
         if !is_put_off && !self.is_dirty_in(&state, range) {
             strip(&mut state, range, downgrade);
-            return self.provider.notify(Notice::Returned { recall: id, opens: None });
+            return self.answer_recall(&mut state, id, asked);
         }
         let (key, cap) = (self.next_serial(), Some(self.provider.cap_trust()));
         let sheltered = Default::default();
@@ -172,6 +172,14 @@ impl Volume {
             }
             volume.write_back_and_answer(&inode, key);
         });
+    }
+
+    fn answer_recall(&self, state: &mut State, id: u64, asked: Range) {
+        // Others may have the range from now on, though a recall that overlaps it is still pending.
+        if !state.rare().recalls.is_empty() {
+            state.rare_mut().recalls.iter_mut().for_each(|other| other.revoke_within(asked));
+        }
+        self.provider.notify(Notice::Returned { recall: id, opens: None });
     }
 
     fn is_dirty_in(&self, state: &State, range: Range) -> bool {
@@ -244,14 +252,15 @@ impl Volume {
             let Some(pending) = state.rare().recalls.iter().find(|it| it.key == key) else {
                 return;
             };
-            let (id, numbers) = (pending.id, numbers_of(pending.range, self.block_size()));
+            let (id, asked) = (pending.id, pending.asked);
+            let numbers = numbers_of(pending.range, self.block_size());
             // An overlapping recall may be the one that shelters what this answer would give up.
             let is_sheltered = |number: &u64| {
                 state.rare().recalls.iter().any(|it| it.shelters(Range::at(number * size, size)))
             };
             if numbers.is_empty() || !state.blocks.dirty().range(numbers).any(is_sheltered) {
                 state.rare_mut().recalls.retain(|pending| pending.key != key);
-                self.provider.notify(Notice::Returned { recall: id, opens: None });
+                self.answer_recall(&mut state, id, asked);
                 drop(state);
                 return self.provider.signal();
             }

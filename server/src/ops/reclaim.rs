@@ -118,7 +118,13 @@ impl Step<'_> {
             let range = if node.is_file() { held.range } else { Range::ALL };
             Need::data(node.id, range, held.mode).in_file_of(stat.attr.size)
         };
-        let mut claimed = old.held.clone();
+        // An earlier attempt at this recovery has got these, and others may be waiting for them.
+        let (mut granted, mut claimed): (Vec<Held>, Vec<Held>) =
+            old.held.iter().partition(|held| {
+                held.mode == Mode::Exclusive
+                    && !held.range.is_empty()
+                    && core.table.holds(self.holder, need(held))
+            });
         claimed.retain(|held| {
             (held.mode == Mode::Shared || may_write)
                 && !held.range.is_empty()
@@ -134,7 +140,6 @@ impl Step<'_> {
         if unchanged {
             node.referrers.lock().shift_version(self.holder, old.version.wrapping_sub(version));
         }
-        let mut granted = Vec::new();
         // In the grace period nobody else can have written to what it held.
         if unchanged || in_grace {
             let table = &mut self.volume.lock().table;

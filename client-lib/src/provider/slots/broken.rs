@@ -24,19 +24,21 @@ impl<E> Slots<E> {
         if !matches!(self.phase, Phase::Ended) {
             self.phase = Phase::Down(why.clone());
         }
-        self.abandon(|_, flight| (flight.request.class == Class::Recovery).then(|| why.clone()))
+        self.abandon(false, |_, flight| {
+            (flight.request.class == Class::Recovery).then(|| why.clone())
+        })
     }
 
     /// Fails the requests that have waited long enough for a connection.
     pub fn expire(&mut self, timeout: Duration) -> Finished<E> {
-        self.abandon(|slots, flight| slots.reason_to_give_up(flight.submitted, timeout))
+        self.abandon(false, |slots, flight| slots.reason_to_give_up(flight.submitted, timeout))
     }
 
     /// Fails the requests that a server which has lost its reply cache may have run.
     pub fn abandon_unrepeatable(&mut self, continuity: Continuity) -> Finished<E> {
         // The client has kept what it held, so setting the same bytes again is harmless.
         let in_place = |op: &Op| continuity == Continuity::Grace && is_in_place(op);
-        self.abandon(|_, flight| {
+        self.abandon(true, |_, flight| {
             let safe = flight.request.ops.iter().all(|op| op.is_repeatable() || in_place(op));
             let why = "the server restarted, and the call may or may not have taken effect: check";
             (flight.sent.is_some() && !safe).then(|| Error::new(libc::EIO, why))
@@ -52,11 +54,19 @@ impl<E> Slots<E> {
         }
     }
 
-    fn abandon(&mut self, reason: impl Fn(&Self, &Flight<E>) -> Option<Error>) -> Finished<E> {
+    /// A request stays while an old server can reach the application's memory, unless that server is
+    /// `deposed` and could only read there: what it reads then goes nowhere.
+    fn abandon(
+        &mut self,
+        deposed: bool,
+        reason: impl Fn(&Self, &Flight<E>) -> Option<Error>,
+    ) -> Finished<E> {
         self.release_drained();
         let exposed = |flight: &Flight<E>| flight.sent.is_some() && !self.undrained.is_empty();
         let verdict = |flight: &Flight<E>| {
-            reason(self, flight).filter(|_| !(flight.request.lent && exposed(flight)))
+            let fills = flight.request.ops.iter().any(|op| matches!(op, Op::Read { .. }));
+            let stays = flight.request.lent && exposed(flight) && (fills || !deposed);
+            reason(self, flight).filter(|_| !stays)
         };
         let flying: Vec<_> = self.flights.iter().map(|slot| verdict(slot.as_ref()?)).collect();
         let waiting: Vec<_> = self.backlog.iter().flatten().map(verdict).collect();
