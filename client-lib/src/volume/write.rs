@@ -88,6 +88,7 @@ impl OpenFile {
         volume.throttle(pool);
         for _ in 0..ROUNDS + 2 * (data.len() / volume.block_size()) as u32 {
             volume.trust()?;
+            let rounds = volume.dirty.rounds.load(SeqCst);
             let cleared = match self.attempt(pool, data, offset) {
                 Attempt::Wrote(written) => {
                     // The process may have been stopped since it looked at the lease.
@@ -98,7 +99,10 @@ impl OpenFile {
                     return Ok(written);
                 }
                 Attempt::Blocked(obstacle) => self.clear(pool, obstacle, Mode::Exclusive)?,
-                Attempt::NoRoom => volume.make_room()?,
+                // A write-back may have made room just too early to be waited for.
+                Attempt::NoRoom => {
+                    volume.make_room()? || volume.dirty.rounds.load(SeqCst) != rounds
+                }
                 Attempt::Refused => false,
             };
             if !cleared {

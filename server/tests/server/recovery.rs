@@ -136,3 +136,57 @@ fn any_change_by_another_recalls_the_volume() {
     assert_eq!(other.reply(1).failure, None);
     assert_ne!(holder.stamp(), stamp);
 }
+
+#[test]
+fn a_read_in_the_grace_period_waits_unless_all_of_it_is_reclaimed() {
+    let mut server = patient();
+    server.put("file", &[1; 2 * BLOCK as usize]);
+    let (mut client, _absent) = (Client::new(&server), Client::new(&server));
+    let mut entry = client.open("file", READ);
+    server.restart();
+    client.reconnect(&server);
+    entry.state.granted = vec![Held { range: Range::new(0, BLOCK), mode: Mode::Shared }];
+    reclaim(&mut client, "file", &entry).unwrap();
+    let read = |len| Op::Read { node: entry.node, offset: 0, into: Destination::Inline(len) };
+    client.post(1, vec![read(BLOCK as u32 + 1)]);
+    assert_eq!(client.errno(read(BLOCK as u32)), 0);
+    assert!(client.hears_nothing());
+}
+
+#[test]
+fn a_second_reclaim_keeps_what_the_first_got_though_it_is_being_recalled() {
+    let mut server = patient();
+    let mut holder = Client::new(&server);
+    let entry = holder.open("file", WRITE);
+    server.restart();
+    holder.reconnect(&server);
+    let entry = reclaim(&mut holder, "file", &entry).unwrap().entry;
+    let mut other = Client::new(&server);
+    other.open("file", READ);
+    other.post(1, vec![read(entry.node)]);
+    holder.recall();
+    let again = reclaim(&mut holder, "file", &entry).unwrap();
+    assert_eq!(again.entry.state.granted, [Held { range: Range::ALL, mode: Mode::Exclusive }]);
+}
+
+#[test]
+fn a_write_back_from_before_a_revocation_does_not_pass_under_a_new_grant() {
+    let server = Server::builder(Transport::Shm).args(["--lease", "2"]).start();
+    let (mut slow, mut other) = (Client::new(&server), Client::new(&server));
+    let node = slow.open("file", WRITE).node;
+    other.open("file", WRITE);
+    other.post(1, vec![write(node, 0, "newer")]);
+    let recall = slow.recall().id;
+    let path = server.export().join("file");
+    dafs_testkit::wait_until("the delegation is revoked", || {
+        // Both leases are renewed meanwhile.
+        let _ = (slow.stamp(), other.stamp());
+        fs::read(&path).unwrap() == b"newer"
+    });
+    other.call(Op::Goodbye).unwrap();
+    let acquire = Op::Acquire { node, range: Range::ALL, mode: Mode::Exclusive, insist: true };
+    assert!(!slow.state(acquire).granted.is_empty());
+    assert_eq!(slow.errno(write_back(node, "older")), Failure::NOT_HELD);
+    slow.notify(Notice::Returned { recall, opens: None });
+    assert_eq!(slow.errno(write_back(node, "later")), 0);
+}

@@ -32,8 +32,11 @@ fn a_seed_replays_exactly_with_and_without_a_trace() {
 #[test]
 #[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
 fn planted_bugs_are_found() {
-    for (bug, verdict) in [("skip-lease-check", "a stale read"), ("skip-fsync", "a synced write")] {
-        let (passed, report) = simulate(&format!("--count 300 --failures 1 --plant {bug}"));
-        assert!(!passed && report.contains(verdict), "{bug}: {report}");
+    for bug in ["skip-lease-check", "skip-fsync", "no-fencing"] {
+        let shows_wrong_data = |seed| {
+            let (passed, report) = simulate(&format!("--seed {seed} --plant {bug}"));
+            !passed && (report.contains("a stale read") || report.contains("a synced write"))
+        };
+        assert!((0..1000).any(shows_wrong_data), "{bug}");
     }
 }

@@ -143,6 +143,17 @@ fn calls_wait_for_their_timeout_and_delayed_writes_wait_for_the_server() {
 }
 
 #[test]
+fn a_read_that_fails_halfway_gives_the_error_and_not_a_short_count() {
+    let mut server = Server::start(Transport::Tcp);
+    server.put("file", &pattern(1, 1 << 20));
+    let file = open(&connect(&server, "cache=256K&readahead=0&timeout=1"), "file");
+    read(&file, 0, 64 << 10);
+    server.process().stop();
+    let error = file.read_at(&mut vec![0; 1 << 20], 0).unwrap_err();
+    assert_eq!(error.errno(), libc::ETIMEDOUT, "{error}");
+}
+
+#[test]
 #[ignore = "needs verbs: scripts/test runs it in the guest"]
 fn losing_the_rdma_device_moves_a_bare_host_to_tcp_with_its_delayed_writes() {
     assert!(std::env::var_os("DAFS_GUEST").is_some(), "it makes a device, so it needs the guest");
