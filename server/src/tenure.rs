@@ -27,12 +27,14 @@ impl Tenure {
     pub fn holds(&self) -> bool {
         match self.0.load(SeqCst) {
             ENDLESS => true,
-            _ if dafs_os::simulation::is_planted("no-fencing") => true,
             _ => !self.left().is_zero(),
         }
     }
 
     pub fn left(&self) -> Duration {
+        if dafs_os::simulation::is_planted("no-fencing") {
+            return Duration::from_secs(1);
+        }
         let now = clock::since_boot().as_nanos() as u64;
         let deadline = self.0.fetch_update(SeqCst, SeqCst, |it| (it <= now).then_some(OVER));
         Duration::from_nanos(deadline.unwrap_or_else(|it| it).saturating_sub(now))

@@ -3,7 +3,7 @@
 use std::fs;
 
 use dafs_proto::*;
-use dafs_testkit::{Server, Transport};
+use dafs_testkit::{Server, Transport, wait_until};
 
 use crate::client::*;
 
@@ -106,7 +106,10 @@ fn a_share_reservation_holds_until_it_is_closed_even_in_silence() {
     assert_eq!(other.reply(1).failure.unwrap().code, libc::EBUSY);
     assert_eq!(other.errno(Op::Reopen { node, flags: READ }), 0);
 
-    assert!(owner.lookup(owner.root, "file").state.attrs_granted);
+    // A claim ends just after its reply is sent.
+    wait_until("the attributes are granted", || {
+        owner.lookup(owner.root, "file").state.attrs_granted
+    });
     other.post(1, vec![Op::Reopen { node, flags: WRITE }]);
     owner.give_back(Rights::NONE);
     assert_eq!(other.reply(1).failure, None);

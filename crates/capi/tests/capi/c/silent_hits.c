@@ -42,6 +42,8 @@ static void use_file(void)
     long before = allocations;
     CHECK(cdafs_read(fd, buffer, sizeof buffer) == sizeof buffer);
     CHECK(cdafs_pread(fd, buffer, 100, 30000) == 100);
+    /* The last block too, or its read-ahead could land while the silent thread holds the file. */
+    CHECK(cdafs_pread(fd, buffer, 100, 39900) == 100);
     allocated += allocations - before;
     CHECK(cdafs_fstat(fd, &attributes) == 0 && cdafs_stat("dir/file", &attributes) == 0);
     CHECK(cdafs_close(fd) == 0);
