@@ -10,31 +10,31 @@ use crate::site::Site;
 use crate::table::{Style, Table};
 
 pub fn run(site: &Site, report: &mut Report) -> Result<()> {
-    let (target, path) = (site.first(), site.file("shared", 4096)?);
-    let writes = site.scale.pick(100, 10, 2);
+    let (target, writes) = (site.first(), site.scale.pick(100, 10, 2));
     let title = format!("A write that recalls every holder, over {}", target.transport);
     let mut table = Table::new("recall", title, "holders", &["median", "p99", "median per holder"])
         .drawn(Style::LogLines, "microseconds", 2);
-    let writer = target.connect("cache=0")?.open_with(&path, &OpenOptions::new().write(true))?;
-    let (mut holders, mut version) = (Vec::new(), 0_u64);
-    writer.write_at(&version.to_le_bytes(), 0)?;
+    let (writer, mut holders) = (target.connect("cache=0")?, Vec::new());
     for count in (0..=site.scale.pick(8, 4, 1)).map(|power| 1 << power) {
         while holders.len() < count {
-            let client = target.connect("cache=256K")?;
-            holders.push((client.open(&path)?, client));
+            holders.push(target.connect("cache=256K")?);
         }
-        let recalls =
-            || holders.iter().map(|(_, client)| counter(client, "recalls")).sum::<Result<f64>>();
+        let recalls = || holders.iter().map(|it| counter(it, "recalls")).sum::<Result<f64>>();
+        // A file for each write: the server stops delegating one that changes hands again and again.
+        let paths =
+            Vec::from_iter((0..writes).map(|it| site.path(&format!("shared-{count}-{it}"))));
+        paths.iter().try_for_each(|path| writer.write(path, "old"))?;
         let before = recalls()?;
         let entrant = Entrant::new("write", |meter| {
-            for _ in 0..writes {
-                for (file, _) in &holders {
-                    let mut seen = [0; 8];
-                    file.read_at(&mut seen, 0)?;
-                    ensure!(seen == version.to_le_bytes(), "a holder read stale data");
+            for path in &paths {
+                let file = writer.open_with(path, &OpenOptions::new().write(true))?;
+                for holder in &holders {
+                    ensure!(holder.read(path)? == b"old", "a holder read wrong data");
                 }
-                version += 1;
-                meter.time(1, || Ok(writer.write_at(&version.to_le_bytes(), 0)?))?;
+                meter.time(1, || Ok(file.write_at(b"new", 0)?))?;
+                for holder in &holders {
+                    ensure!(holder.read(path)? == b"new", "a holder read stale data");
+                }
             }
             Ok(())
         });

@@ -53,7 +53,7 @@ fn more_cache(site: &Site, path: &str, len: usize) -> Result<Table> {
     let columns = ["4K hit, us", "16K miss, us", "memory, MiB", "over the cache, %"];
     let title = format!("A full cache, over {}", site.first().transport);
     let mut table = Table::new("cache", title, "cache", &columns);
-    for cache in [len / 20, len / 2].map(|size| size.next_multiple_of(BLOCK)) {
+    for cache in [len / 40, len / 4].map(|size| size.next_multiple_of(BLOCK)) {
         let before = host::own_memory()?;
         let options = format!("cache={cache}&readahead=0");
         let mut files = site.dafs(site.first(), "dafs", &options)?;
