@@ -90,7 +90,12 @@ pub fn own_memory() -> Result<f64> {
     unsafe {
         libc::malloc_trim(0);
     }
-    let statm = fs::read_to_string("/proc/self/statm")?;
+    memory_of("self")
+}
+
+/// The resident bytes of a process.
+pub fn memory_of(process: impl std::fmt::Display) -> Result<f64> {
+    let statm = fs::read_to_string(format!("/proc/{process}/statm"))?;
     let pages: f64 = statm.split(' ').nth(1).context("no resident size")?.parse()?;
     Ok(pages * rustix::param::page_size() as f64)
 }

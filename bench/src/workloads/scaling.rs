@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use dafs_client::Client;
 
 use super::hit::in_threads;
 use super::miss::reads;
@@ -11,6 +12,7 @@ use crate::files::Files;
 use crate::host;
 use crate::race::{Entrant, race};
 use crate::report::Report;
+use crate::server::Server;
 use crate::site::Site;
 use crate::table::{Style, Table};
 
@@ -23,6 +25,7 @@ pub fn run(site: &Site, report: &mut Report) -> Result<()> {
     report.table(more_cache(site, &path, len)?);
     report.table(more_clients(site, &path, len)?);
     report.table(more_files(site)?);
+    report.table(server_costs(site)?);
     Ok(())
 }
 
@@ -130,5 +133,42 @@ fn more_files(site: &Site) -> Result<Table> {
         });
         table.row(count, [create, race(site.scale, vec![opens])?[0].micros(), memory]);
     }
+    Ok(table)
+}
+
+/// What a server of its own spends on each idle client, and on each file that one has delegated.
+fn server_costs(site: &Site) -> Result<Table> {
+    let columns = ["memory, KiB", "idle CPU, us/s"];
+    let mut table = Table::new("server", "What a server spends, over tcp", "for each", &columns);
+    let (clients, files) = site.scale.pick((500, 50_000), (20, 500), (2, 10));
+    let export = tempfile::TempDir::new_in(site.local_root())?;
+    (0..files).try_for_each(|name| std::fs::write(export.path().join(name.to_string()), ""))?;
+    let server = Server::start(export.path(), &["tcp://127.0.0.1:0".into()], &[])?;
+    let connect = || Client::connect(&format!("{}&cache=64K", server.urls[0]));
+    let (first, second) = (connect()?, connect()?);
+    let list = |client: &Client| client.read_dir("")?.try_for_each(|entry| entry.map(drop));
+    let mut growth =
+        |label: &str, count: usize, is_timed: bool, work: &mut dyn FnMut() -> Result<()>| {
+            let before = host::memory_of(server.pid())?;
+            work()?;
+            let memory = (host::memory_of(server.pid())? - before) / count as f64;
+            let mut cpu = f64::NAN;
+            if is_timed {
+                let (start, before) = (Instant::now(), host::cpu_time(server.pid())?);
+                // Two renewals of the default lease.
+                std::thread::sleep(Duration::from_millis(site.scale.pick(10_000, 10_000, 20)));
+                let used = host::cpu_time(server.pid())? - before;
+                cpu = 1e6 * used.div_duration_f64(start.elapsed()) / count as f64;
+            }
+            table.row(label, [memory / KIB as f64, cpu]);
+            anyhow::Ok(())
+        };
+    growth("delegated file", files, false, &mut || Ok(list(&first)?))?;
+    growth("further holder", files, false, &mut || Ok(list(&second)?))?;
+    let mut idle = Vec::new();
+    growth("idle client", clients, true, &mut || {
+        (0..clients).try_for_each(|_| connect().map(|client| idle.push(client)))?;
+        Ok(())
+    })?;
     Ok(table)
 }

@@ -15,6 +15,9 @@ use crate::{Error, Result};
 
 /// The keeper takes over when callers have not reaped for this long, so that no recall waits.
 const GLANCE: Duration = Duration::from_millis(1);
+/// The same while callers have been busy for eight times as long. Many clients on few cores would
+/// otherwise spend them on glances.
+const LONGEST_GLANCE: Duration = Duration::from_millis(8);
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
@@ -29,12 +32,15 @@ impl<E: Events> Provider<E> {
     pub fn keep(&self, mut dialer: Dialer) {
         let (mut visits, mut pause) = (0, FIRST_PAUSE);
         let mut weakest = Continuity::Resumed;
+        let mut busy_for = Duration::ZERO;
         loop {
             let mut slots = self.slots.lock();
             let is_visited = std::mem::replace(&mut visits, slots.visits) != slots.visits;
+            let glance = (busy_for / 8).clamp(GLANCE, LONGEST_GLANCE);
+            busy_for = if is_visited { busy_for + glance } else { Duration::ZERO };
             match slots.phase {
                 Phase::Ended => return,
-                Phase::Up if is_visited => drop(self.keeper.wait_for(slots, GLANCE)),
+                Phase::Up if is_visited => drop(self.keeper.wait_for(slots, glance)),
                 _ if slots.reaping => {
                     slots.keeper_asleep = true;
                     drop(self.keeper.wait_for(slots, 20 * SLICE));

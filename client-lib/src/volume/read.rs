@@ -86,6 +86,8 @@ impl OpenFile {
                 && start >= cached.from as usize
                 && count > 0
             {
+                // The first byte comes from memory while the hit is recorded.
+                std::hint::black_box(cached.buffer.bytes().get(start).copied());
                 pool.cache.touch(&cached.buffer, self.caller.manager());
                 cached.read(start, &mut buffer[..count]);
                 drop(state);

@@ -102,6 +102,28 @@ pub trait Connection: Send + Sync {
         fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
     ) -> Result<io::Result<usize>, Error>;
 
+    /// As [`write`](Self::write), but it may call `fill` for one part after another, until one is
+    /// short. The result counts them all.
+    fn write_in_parts(
+        &self,
+        to: &[Remote],
+        fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        self.write(to, fill)
+    }
+
+    /// As [`read`](Self::read), but it may call `drain` for one part after another, until one is
+    /// short. So the connection may fail when some are drained.
+    fn read_in_parts(
+        &self,
+        from: &[Remote],
+        cargo: &[u8],
+        skip: usize,
+        drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        self.read(from, cargo, skip, drain)
+    }
+
     /// Server: one-sided read. Waits for the bytes of `from`, and calls `drain` once with them.
     /// `skip` counts the bytes that the message exposed before `from`.
     ///

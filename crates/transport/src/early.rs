@@ -86,6 +86,24 @@ impl Connection for Early {
         self.inner.write(to, fill)
     }
 
+    fn write_in_parts(
+        &self,
+        to: &[Remote],
+        fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        self.inner.write_in_parts(to, fill)
+    }
+
+    fn read_in_parts(
+        &self,
+        from: &[Remote],
+        cargo: &[u8],
+        skip: usize,
+        drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        self.inner.read_in_parts(from, cargo, skip, drain)
+    }
+
     fn read(
         &self,
         from: &[Remote],

@@ -11,6 +11,7 @@ mod error;
 mod handshake;
 mod key;
 mod listener;
+mod parts;
 pub mod rdma;
 mod shm;
 pub mod simulation;

@@ -63,8 +63,11 @@ impl Step<'_> {
                 (data.len(), Outcome::Inline(data))
             }
             Destination::Direct(segments) => {
-                let fill = &mut |buffers: &mut [IoSliceMut<'_>]| self.fill(&fd, offset, buffers);
-                let count = self.link.connection.write(&remotes(segments), fill);
+                let mut at = offset;
+                let fill = &mut |buffers: &mut [IoSliceMut<'_>]| {
+                    self.fill(&fd, at, buffers).inspect(|&count| at += count as u64)
+                };
+                let count = self.link.connection.write_in_parts(&remotes(segments), fill);
                 let count = count.map_err(|error| self.lost(error))?.map_err(Failure::from)?;
                 (count, Outcome::Read(count as u32))
             }

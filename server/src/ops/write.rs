@@ -51,7 +51,7 @@ impl Step<'_> {
         let claimed = if offset.is_some() { range } else { Range::from(range.start) };
         self.claim_to_write(&node, &stat, claimed)?;
         let fd = self.export.descriptor(&node, Rights::WRITE)?;
-        let (count, error) = self.put(&node, &fd, range.start, data)?;
+        let (count, error) = self.put(&node, &fd, range.start, data, offset.is_none())?;
         if error.is_none() && total > len(data) {
             self.change(&[&node], || fs::ftruncate(&*fd, range.end))?;
         }
@@ -71,7 +71,7 @@ impl Step<'_> {
             return Err(Failure::new(Failure::NOT_HELD).into());
         }
         let fd = self.export.descriptor(&node, Rights::WRITE)?;
-        match self.put(&node, &fd, offset, data)? {
+        match self.put(&node, &fd, offset, data, false)? {
             (_, Some(error)) => refuse(error),
             (_, None) => Ok(Outcome::Done),
         }
@@ -173,23 +173,31 @@ impl Step<'_> {
         fd: &Descriptor,
         offset: u64,
         data: &Data,
+        is_append: bool,
     ) -> Result<Written> {
-        let put =
-            |buffers: &[IoSlice<'_>]| self.change(&[node], || Ok(write_all(fd, offset, buffers)));
+        let put = |offset, buffers: &[IoSlice<'_>]| {
+            self.change(&[node], || Ok(write_all(fd, offset, buffers)))
+        };
         let segments = match data {
-            Data::Inline(bytes) => return put(&[IoSlice::new(bytes)]),
+            Data::Inline(bytes) => return put(offset, &[IoSlice::new(bytes)]),
             Data::Direct(segments) => segments,
         };
-        let mut written = Ok((0, None));
+        let (mut written, mut done) = (Ok((0, None)), 0);
         let drain = &mut |buffers: &[IoSlice<'_>]| {
-            written = put(buffers);
-            Ok(written.as_ref().map_or(0, |written| written.0))
+            let part = put(offset + done as u64, buffers);
+            let count = part.as_ref().map_or(0, |part| part.0);
+            done += count;
+            written = part.map(|(_, error)| (done, error));
+            Ok(count)
         };
-        let (connection, skip) = (&self.link.connection, self.chain.exposed);
-        match connection.read(&remotes(segments), self.cargo, skip, drain) {
-            Ok(result) => drop(result.map_err(Failure::from)?),
-            Err(error) => return Err(self.lost(error)),
-        }
+        let (connection, from, skip) =
+            (&self.link.connection, remotes(segments), self.chain.exposed);
+        let read = match is_append {
+            // It would be sent again if the connection broke halfway, and then land elsewhere.
+            true => connection.read(&from, self.cargo, skip, drain),
+            false => connection.read_in_parts(&from, self.cargo, skip, drain),
+        };
+        read.map_err(|error| self.lost(error))?.map_err(Failure::from)?;
         self.chain.exposed += len_of(segments);
         written
     }

@@ -20,6 +20,8 @@ use super::outbox::Outbox;
 use super::piece::Credits;
 use super::queue_pair::QueuePair;
 use super::staging::{self, Staging};
+use super::transfer::PART;
+use crate::parts;
 use crate::spin::Spinner;
 use crate::waker::{Deadline, Waker, is_ready};
 use crate::{Access, Connection, Error, MAX_MESSAGE, Message, Registration, Remote};
@@ -351,6 +353,26 @@ impl Connection for Link {
     ) -> Result<io::Result<usize>, Error> {
         self.check_side(Side::Server, "issue an RDMA WRITE")?;
         self.place(to, fill).map_err(|error| self.end(error))
+    }
+
+    fn write_in_parts(
+        &self,
+        to: &[Remote],
+        fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        // The next call reports a failure.
+        parts::write(self, PART, to, fill, || drop(self.flush(&mut self.outbox.lock())))
+    }
+
+    fn read_in_parts(
+        &self,
+        from: &[Remote],
+        _cargo: &[u8],
+        _skip: usize,
+        drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        self.check_side(Side::Server, "issue an RDMA READ")?;
+        self.fetch_in_parts(from, drain).map_err(|error| self.end(error))
     }
 
     fn read(

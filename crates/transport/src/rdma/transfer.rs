@@ -11,7 +11,11 @@ use super::link::Link;
 use super::outbox::{Outbox, Ticket};
 use super::staging::{Offer, SMALLEST};
 use crate::connection::transfer_len;
+use crate::parts::{runs, spans};
 use crate::{Error, Remote};
+
+/// How much of a transfer goes to the adapter while the file is busy with the rest.
+pub(super) const PART: usize = 128 << 10;
 
 impl Link {
     /// It only queues the work, so that the reply that follows shares its doorbell.
@@ -49,13 +53,41 @@ impl Link {
             return self.read_into(buffer, from, 0..len, |bytes| drain(&[IoSlice::new(bytes)]));
         }
         let mut all = Vec::with_capacity(len);
-        for start in (0..len).step_by(SMALLEST) {
-            let span = start..len.min(start + SMALLEST);
+        for span in spans(len, SMALLEST) {
             self.read_into(self.stage_smallest()?, from, span, |bytes| {
                 all.extend_from_slice(bytes)
             })?;
         }
         Ok(drain(&[IoSlice::new(&all)]))
+    }
+
+    pub(super) fn fetch_in_parts(
+        &self,
+        from: &[Remote],
+        drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        let len = transfer_len(from)?;
+        let staged = if len > PART { self.stage(len)? } else { None };
+        let Some(buffer) = staged else { return self.fetch(from, drain) };
+        let mut tickets = Vec::new();
+        for span in spans(len, PART) {
+            tickets.push(self.queue(sys::IBV_WR_RDMA_READ, (&buffer, span.start), from, span)?.1);
+        }
+        let mut taken = Ok(0);
+        for (span, ticket) in spans(len, PART).zip(tickets) {
+            self.await_ticket(ticket.unwrap_or(0))?;
+            if taken.as_ref().is_ok_and(|&taken| taken == span.start) {
+                // SAFETY: the adapter is done with this part, and this thread has it to itself.
+                let part = unsafe { &*buffer.at(span.clone()) };
+                taken = drain(&[IoSlice::new(part)]).map(|count| span.start + count);
+            }
+        }
+        self.outbox.lock().staging.give(buffer);
+        Ok(taken)
+    }
+
+    fn await_ticket(&self, ticket: Ticket) -> Result<(), Error> {
+        self.until(|outbox| Ok(outbox.is_complete(&self.pair, ticket)?.then_some(()))).map(drop)
     }
 
     /// A buffer for `len` bytes, unless the transfer has to go through the smallest in parts.
@@ -76,7 +108,7 @@ impl Link {
     }
 
     fn write_from(&self, buffer: Region, to: &[Remote], span: Range<usize>) -> Result<(), Error> {
-        let (mut outbox, ticket) = self.queue(sys::IBV_WR_RDMA_WRITE, &buffer, to, span)?;
+        let (mut outbox, ticket) = self.queue(sys::IBV_WR_RDMA_WRITE, (&buffer, 0), to, span)?;
         match ticket {
             Some(ticket) => outbox.staging.give_after(ticket, buffer),
             None => outbox.staging.give(buffer),
@@ -93,33 +125,33 @@ impl Link {
         take: impl FnOnce(&[u8]) -> T,
     ) -> Result<T, Error> {
         let len = span.len();
-        let ticket = self.queue(sys::IBV_WR_RDMA_READ, &buffer, from, span)?.1.unwrap_or(0);
-        drop(self.until(|outbox| Ok(outbox.is_complete(&self.pair, ticket)?.then_some(())))?);
+        let ticket = self.queue(sys::IBV_WR_RDMA_READ, (&buffer, 0), from, span)?.1.unwrap_or(0);
+        self.await_ticket(ticket)?;
         // SAFETY: the adapter is done with the buffer, and this thread has it to itself.
         let taken = take(unsafe { &*buffer.at(0..len) });
         self.outbox.lock().staging.give(buffer);
         Ok(taken)
     }
 
-    /// Queues the work between the start of `buffer` and the bytes `span` of `remotes`, and returns
+    /// Queues the work between `buffer` from `start` on and the bytes `span` of `remotes`, and returns
     /// the last ticket with the outbox still locked.
     fn queue(
         &self,
         opcode: sys::ibv_wr_opcode,
-        buffer: &Region,
+        (buffer, start): (&Region, usize),
         remotes: &[Remote],
         span: Range<usize>,
     ) -> Result<(MutexGuard<'_, Outbox>, Option<Ticket>), Error> {
-        let len = span.len();
+        let finish = start + span.len();
         let mut runs = runs(remotes, span).peekable();
-        let (mut at, mut last) = (0, None);
+        let (mut at, mut last) = (start, None);
         self.until(|outbox| {
             while let Some(&run) = runs.peek() {
                 let end = at + run.len as usize;
                 // SAFETY: the callers leave the buffer alone until the last ticket is complete, and
                 // after a failure they deregister it.
                 last = unsafe {
-                    outbox.transfer(&self.pair, opcode, buffer.entry(at..end), run, end == len)
+                    outbox.transfer(&self.pair, opcode, buffer.entry(at..end), run, end == finish)
                 }?;
                 if last.is_none() {
                     return Ok(None);
@@ -129,42 +161,5 @@ impl Link {
             }
             Ok(Some(last))
         })
-    }
-}
-
-/// The bytes `span` of `remotes`, with neighbours joined so that they take one work request.
-fn runs(remotes: &[Remote], span: Range<usize>) -> impl Iterator<Item = Remote> {
-    let mut next = 0;
-    let mut parts = remotes
-        .iter()
-        .filter_map(move |remote| {
-            let start = next;
-            next += remote.len as usize;
-            let (from, to) = (start.max(span.start), next.min(span.end));
-            let address = remote.address.wrapping_add((from - start) as u64);
-            (from < to).then(|| Remote { address, len: (to - from) as u32, key: remote.key })
-        })
-        .peekable();
-    std::iter::from_fn(move || {
-        let mut run = parts.next()?;
-        while let Some(part) = parts.next_if(|part| {
-            part.key == run.key && part.address == run.address.wrapping_add(run.len.into())
-        }) {
-            run.len += part.len;
-        }
-        Some(run)
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn runs_join_neighbours_and_keep_to_the_span() {
-        let remote = |address, len, key| Remote { address, len, key };
-        let remotes = [remote(0, 10, 1), remote(10, 10, 1), remote(7, 0, 3), remote(20, 10, 2)];
-        assert!(runs(&remotes, 5..25).eq([remote(5, 15, 1), remote(20, 5, 2)]));
-        assert_eq!(runs(&remotes, 0..0).count(), 0);
     }
 }

@@ -37,6 +37,8 @@ use crate::{Access, Connection, Error, MAX_MESSAGE, Message, Registration, Remot
 const LINGER: Duration = Duration::from_millis(200);
 /// A connection that has been silent this long gives its large buffers back.
 const IDLE: Duration = Duration::from_millis(100);
+/// A part of a write that is still in the processor's cache when the socket takes it.
+const PART: usize = 256 << 10;
 
 /// Lock order: `inbox`, `outbox`, `regions`.
 pub(crate) struct Tcp {
@@ -209,6 +211,14 @@ impl Connection for Tcp {
         }
         self.with_outbox(|outbox, _| outbox.push_buffer(buffer, start + len))?;
         Ok(Ok(len))
+    }
+
+    fn write_in_parts(
+        &self,
+        to: &[Remote],
+        fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
+    ) -> Result<io::Result<usize>, Error> {
+        crate::parts::write(self, PART, to, fill, || self.flush())
     }
 
     fn read(
