@@ -39,10 +39,15 @@ pub fn check(bytes: &[u8], offset: u64, thorough: bool) -> Result<()> {
 /// `memcpy` is at no disadvantage.
 pub struct Buffer(Memory);
 
+/// A buffer starts this far into its memory. Copying between two that are both aligned to huge pages
+/// makes QEMU miss its address cache on every byte, which takes ten times as long.
+const SKEW: usize = 5 * PAGE;
+
 impl Buffer {
     /// The first `len` bytes of a file.
     pub fn new(len: usize) -> Self {
-        let mut buffer = Self(Memory::new(len, Sharing::Private).expect("memory for a buffer"));
+        let mut buffer =
+            Self(Memory::new(SKEW + len, Sharing::Private).expect("memory for a buffer"));
         fill(&mut buffer, 0);
         buffer
     }
@@ -53,14 +58,15 @@ impl Deref for Buffer {
 
     fn deref(&self) -> &[u8] {
         // SAFETY: the buffer owns the memory.
-        unsafe { std::slice::from_raw_parts(self.0.start().as_ptr(), self.0.size()) }
+        &(unsafe { std::slice::from_raw_parts(self.0.start().as_ptr(), self.0.size()) })[SKEW..]
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: the buffer owns the memory.
-        unsafe { std::slice::from_raw_parts_mut(self.0.start().as_ptr(), self.0.size()) }
+        &mut (unsafe { std::slice::from_raw_parts_mut(self.0.start().as_ptr(), self.0.size()) })
+            [SKEW..]
     }
 }
 

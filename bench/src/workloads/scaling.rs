@@ -146,7 +146,7 @@ fn server_costs(site: &Site) -> Result<Table> {
     let server = Server::start(export.path(), &["tcp://127.0.0.1:0".into()], &[])?;
     let connect = || Client::connect(&format!("{}&cache=64K", server.urls[0]));
     let (first, second) = (connect()?, connect()?);
-    let list = |client: &Client| client.read_dir("")?.try_for_each(|entry| entry.map(drop));
+    let list = |client: &Client| client.read_dir("/")?.try_for_each(|entry| entry.map(drop));
     let mut growth =
         |label: &str, count: usize, is_timed: bool, work: &mut dyn FnMut() -> Result<()>| {
             let before = host::memory_of(server.pid())?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use dafs_cache::Buffer;
+use dafs_cache::{BlockId, Buffer};
 use dafs_proto::{Mode, Range};
 use smallvec::SmallVec;
 
@@ -79,6 +79,7 @@ impl OpenFile {
         // The common case: a hit within one block.
         let block = volume.block_size();
         let (number, start) = (offset >> block.trailing_zeros(), offset as usize & (block - 1));
+        pool.cache.expect(BlockId { file: self.inode.file, block: number }, start);
         if start + buffer.len() <= block && volume.provider.is_trusted() {
             let state = self.inode.state.read();
             if let Ok(count) = state.readable(offset, buffer.len())
@@ -86,8 +87,6 @@ impl OpenFile {
                 && start >= cached.from as usize
                 && count > 0
             {
-                // The first byte comes from memory while the hit is recorded.
-                std::hint::black_box(cached.buffer.bytes().get(start).copied());
                 pool.cache.touch(&cached.buffer, self.caller.manager());
                 cached.read(start, &mut buffer[..count]);
                 drop(state);

@@ -8,6 +8,7 @@
 mod buffer;
 mod cache;
 mod frame;
+mod guesses;
 mod hits;
 mod level;
 mod manager;
