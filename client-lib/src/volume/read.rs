@@ -119,6 +119,10 @@ impl OpenFile {
     fn read_span(&self, pool: &Pool, buffer: &mut [u8], offset: u64, until: u64) -> Result<usize> {
         let (volume, block) = (&*self.volume, self.volume.block_size());
         let len = buffer.len();
+        // The next window travels while this one is awaited and copied.
+        if len > block && volume.provider.is_trusted() {
+            self.passed(pool, numbers_of(Range::at(offset, len as u64), block));
+        }
         let copy = |state: &State, count: usize| {
             for Piece { number, within, at } in pieces(offset, count, block) {
                 match state.blocks.ready(number) {
