@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use dafs_cache::{BlockId, Buffer};
+use dafs_cache::Buffer;
 use dafs_proto::{Mode, Range};
 use smallvec::SmallVec;
 
@@ -79,7 +79,6 @@ impl OpenFile {
         // The common case: a hit within one block.
         let block = volume.block_size();
         let (number, start) = (offset >> block.trailing_zeros(), offset as usize & (block - 1));
-        pool.cache.expect(BlockId { file: self.inode.file, block: number }, start);
         if start + buffer.len() <= block && volume.provider.is_trusted() {
             let state = self.inode.state.read();
             if let Ok(count) = state.readable(offset, buffer.len())

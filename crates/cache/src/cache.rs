@@ -10,7 +10,6 @@ use dafs_os::memory::{HUGE_PAGE, Memory};
 use dafs_os::sync::Mutex;
 
 use crate::frame::{Rank, State};
-use crate::guesses::{Guesses, prefetch};
 use crate::hits::{Apart, Hits};
 use crate::pool::Pool;
 use crate::{BlockId, Buffer, Config, Manager, Policy, Take, Victim};
@@ -30,7 +29,6 @@ pub const COUNTERS: &[&str] =
 pub struct Cache {
     shared: Arc<Shared>,
     block: usize,
-    guesses: Guesses,
     /// The last huge page of the memory that has been asked for.
     huge: AtomicUsize,
 }
@@ -97,12 +95,7 @@ impl Cache {
             dirty_bytes: AtomicUsize::new(0),
             has_priorities: AtomicBool::new(false),
         };
-        Ok(Cache {
-            shared: Arc::new(shared),
-            block,
-            guesses: Guesses::new(size / block),
-            huge: AtomicUsize::new(0),
-        })
+        Ok(Cache { shared: Arc::new(shared), block, huge: AtomicUsize::new(0) })
     }
 
     /// The one mapping that holds every buffer.
@@ -121,22 +114,12 @@ impl Cache {
         // Memory comes into use from its start. The first huge page's worth stays as it is, so that
         // a client that caches little takes little.
         if let Take::Ready(buffer) = &taken {
-            self.guesses.note(id, buffer.index_in(&self.shared), buffer.offset());
             let page = buffer.offset() / HUGE_PAGE;
             if page > self.huge.load(Relaxed) && page > self.huge.fetch_max(page, Relaxed) {
                 self.shared.memory.collapse(page * HUGE_PAGE);
             }
         }
         taken
-    }
-
-    /// Tells the processor that a hit may follow, at `start` within the block.
-    #[inline]
-    pub fn expect(&self, id: BlockId, start: usize) {
-        let (index, offset) = self.guesses.guess(id);
-        let bytes = self.shared.memory.start().as_ptr().wrapping_add(offset + start);
-        (0..4).for_each(|line| prefetch(bytes.wrapping_add(64 * line)));
-        prefetch(self.shared.hits.marks(index));
     }
 
     fn take_locked(&self, id: BlockId, len: usize, manager: Manager) -> Take {

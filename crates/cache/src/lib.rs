@@ -8,7 +8,6 @@
 mod buffer;
 mod cache;
 mod frame;
-mod guesses;
 mod hits;
 mod level;
 mod manager;
