@@ -96,7 +96,8 @@ pub fn ratios(ratios: &[Ratio]) -> Result<String> {
     for power in (low as i32..=high as i32).filter(|power| high - low < 9.0 || power % 2 == 0) {
         let speed = 2_f64.powi(power);
         page.draw(&PathElement::new([(x(speed), 40), (x(speed), bottom)], GRID))?;
-        page.draw_text(&format!("{speed}x"), &text(HPos::Center), (x(speed), bottom + 14))?;
+        let label = if speed < 1.0 { format!("1/{}", 1.0 / speed) } else { format!("{speed}x") };
+        page.draw_text(&label, &text(HPos::Center), (x(speed), bottom + 14))?;
     }
     for (ratio, y) in ratios.iter().zip((54..).step_by(ROW as usize)) {
         let colour = COLOURS[usize::from(ratio.is_missed())];
