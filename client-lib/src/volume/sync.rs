@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use rustc_hash::FxHashSet;
+
 use super::Volume;
 use super::flush::{Round, Why};
 use super::inode::Inode;
@@ -74,10 +76,13 @@ impl Volume {
         let mut files = self.dirty.oldest(Duration::MAX, usize::MAX);
         // The application cannot tell which of its writes went past the cache.
         let inodes = self.table.lock().all();
-        files.extend(inodes.into_iter().filter(|inode| {
-            let state = inode.state.read();
-            state.is_unsynced() && !state.is_dirty()
-        }));
+        // Not by asking what is dirty: another thread may have written since the list was made.
+        let listed = FxHashSet::from_iter(files.iter().map(|inode| inode.file));
+        files.extend(
+            inodes
+                .into_iter()
+                .filter(|it| !listed.contains(&it.file) && it.state.read().is_unsynced()),
+        );
         for files in files.chunks(FILES_AT_ONCE) {
             let rounds: Vec<_> = files.iter().map(|it| self.start_flush(it, Why::Sync)).collect();
             for (inode, round) in files.iter().zip(rounds) {
