@@ -50,8 +50,9 @@ pub struct Hello {
     pub features: u64,
     /// A random number that names the client for as long as it lives.
     pub client: u64,
-    /// Whether it has had a session before.
-    pub returning: bool,
+    /// A new session's serials start above this, so that a request which was made in an earlier one
+    /// knows none of them. It is 0 if the client has had no session.
+    pub past_serials: u64,
     /// The volume; empty for the server's first.
     pub volume: String,
     /// The client's block size, to which delegations and recalls are rounded.

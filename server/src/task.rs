@@ -8,7 +8,7 @@ use dafs_proto::{Data, Destination, Failure, Op, Reply, Request, ServerMessage};
 use dafs_transport::MAX_TRANSFER;
 
 use crate::link::Link;
-use crate::ops::{Chain, Step, Stop};
+use crate::ops::{Chain, Step, Stop, len_of};
 use crate::slots::{Admission, leaves_a_trace};
 use crate::tally::Count;
 use crate::volume::Volume;
@@ -137,7 +137,7 @@ fn check(request: &Request, link: &Link) -> Result<(), Failure> {
             | Op::Append { data: Data::Direct(list), .. }
             | Op::WriteBack { data: Data::Direct(list), .. } => {
                 segments += list.len();
-                direct += list.iter().map(|segment| segment.len as usize).sum::<usize>();
+                direct += len_of(list);
             }
             _ => {}
         }

@@ -17,6 +17,8 @@ const ATTEMPT: Duration = Duration::from_secs(20);
 const FIRST_SHARE: Duration = Duration::from_secs(5);
 const MAX_REFERRALS: usize = 8;
 const MAX_KNOWN: usize = 64;
+/// More entries than one connection ever carries.
+const SERIALS: u64 = 1 << 44;
 
 pub(crate) struct Dialer {
     /// Whom to ask, the latest to have answered first.
@@ -57,7 +59,7 @@ impl Dialer {
             version: dafs_proto::VERSION,
             features: 0,
             client: dafs_os::random(),
-            returning: false,
+            past_serials: 0,
             volume: address.volume.clone().or_else(|| options.volume.clone()).unwrap_or_default(),
             block: options.block as u32,
             label: format!("{host}:{}", std::process::id()),
@@ -152,7 +154,7 @@ impl Dialer {
     fn follow(&mut self, endpoint: &Endpoint, depth: usize) -> Result<Dialed> {
         let referral = match self.greet(endpoint)? {
             Greeting::Welcomed(dialed) => {
-                self.hello.returning = true;
+                self.hello.past_serials = dialed.welcome.root.serial.saturating_add(SERIALS);
                 self.lease = Some(Duration::from_millis(dialed.welcome.lease.into()));
                 self.learn(endpoint);
                 self.known.sort_by_key(|known| known != endpoint);

@@ -141,7 +141,7 @@ impl Volume {
         tracing::error!("{text}");
         self.counters.add(Count::WritesLost, blocks);
         inode.report_loss(state, Error::new(libc::EIO, text));
-        self.dirty.settle(inode, state);
+        self.settle(inode, state);
     }
 
     /// Drops the clean blocks and the fills in `bytes`, from the disk cache too.
@@ -161,7 +161,7 @@ impl Volume {
         state.changes += 1;
         let cache = self.pool.as_ref().map(|pool| &pool.cache);
         let lost = cache.map_or(0, |cache| state.blocks.discard(cache, EVERY_BLOCK, |_, _| true));
-        self.dirty.settle(inode, state);
+        self.settle(inode, state);
         lost
     }
 
@@ -186,13 +186,18 @@ impl Volume {
         state.uncached += 1;
         if replayed {
             state.attr = Attr { ctime: state.attr.ctime, ..told.attr };
+            // Replies come again in the order of the requests, which need not be the one they ran in.
+            state.disown_ranges();
         }
-        let size = told.attr.size;
         if !bytes.is_tail() {
+            // A change within the file may have run before a truncation that was answered first.
+            let size =
+                told.attr.size.min(if bytes.end > state.size { u64::MAX } else { bytes.end });
             (state.size, state.stored) = (state.size.max(size), state.stored.max(size));
             return;
         }
         // A range with an end must lie within the file.
+        let size = told.attr.size;
         if state.held.least_size() > size || size < state.size {
             let cut = Range::from(size).widened_to(self.block_size() as u64);
             if !state.held.covers(cut, Mode::Shared) {

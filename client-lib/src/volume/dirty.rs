@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use dafs_os::clock;
 use dafs_os::sync::Mutex;
+use dafs_proto::Range;
 
+use super::Volume;
 use super::inode::{Inode, State};
 
 /// The files with delayed writes, and the thresholds of the thesis in bytes.
@@ -48,7 +50,7 @@ impl Dirty {
     }
 
     /// Takes the file off the list if it is clean.
-    pub fn settle(&self, inode: &Inode, state: &mut State) {
+    fn unlist(&self, inode: &Inode, state: &mut State) {
         if let (false, Some(since)) = (state.is_dirty(), state.dirty_since) {
             (state.dirty_since, state.written) = (None, None);
             if state.rare().stuck.is_some() {
@@ -67,5 +69,17 @@ impl Dirty {
     pub fn oldest(&self, before: Duration, most: usize) -> Vec<Arc<Inode>> {
         let files = self.files.lock();
         files.range(..=(before, u64::MAX)).take(most).map(|(_, inode)| Arc::clone(inode)).collect()
+    }
+}
+
+impl Volume {
+    /// Follows whatever may have left the file without delayed writes.
+    pub(super) fn settle(&self, inode: &Inode, state: &mut State) {
+        self.dirty.unlist(inode, state);
+        if !state.is_dirty() && std::mem::take(&mut state.disowning) {
+            self.drop_clean(inode, state, Range::ALL);
+            state.disown_ranges();
+            state.changing -= 1;
+        }
     }
 }

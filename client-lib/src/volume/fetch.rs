@@ -273,7 +273,7 @@ impl OpenFile {
         if state.changes != changes || state.changing > 0 || !is_same(&state) {
             return Ok(true);
         }
-        // A copy would stay dirty after the write-back that gives the block's delegation up.
+        // A copy would stay dirty, and keep a recall waiting for another write-back.
         let bytes = Range::at(number * volume.block_size() as u64, volume.block_size() as u64);
         if state.is_flushing() && !state.held.covers(bytes, Mode::Exclusive) {
             return Ok(false);

@@ -287,7 +287,7 @@ impl Volume {
         if state.is_dirty() && (round.is_whole || failure.is_some()) {
             self.dirty.list(inode, state, round.began);
         }
-        self.dirty.settle(inode, state);
+        self.settle(inode, state);
     }
 
     fn mark_clean(&self, state: &mut State, blocks: &[(u64, Buffer)], round: &Round) {

@@ -50,6 +50,8 @@ pub(super) struct State {
     pub stored: u64,
     /// This client's own changes that are on their way. Meanwhile the cache is not used.
     pub changing: u32,
+    /// The delayed writes count as one such change, and the cache is dropped when they are written.
+    pub disowning: bool,
     pub blocks: Blocks,
     pub names: Option<Box<Names>>,
     /// Where it was last seen.
@@ -197,6 +199,15 @@ impl State {
     /// would let them through.
     pub fn void_round(&self) {
         self.round.iter().for_each(|void| void.store(true, Relaxed));
+    }
+
+    /// Stops counting on the delegated ranges. Delayed writes keep them, only to be written back.
+    pub fn disown_ranges(&mut self) {
+        if !self.is_dirty() {
+            self.held = Ranges::default();
+        } else if !std::mem::replace(&mut self.disowning, true) {
+            self.changing += 1;
+        }
     }
 
     /// Whether uncached changes may not be on stable storage yet.

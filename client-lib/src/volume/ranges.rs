@@ -36,6 +36,13 @@ impl Ranges {
         self.0.last().filter(|held| !held.range.is_tail()).map_or(0, |held| held.range.end)
     }
 
+    /// Whether all that is held lies within a file of `size`, or is a tail that starts there.
+    pub fn fits(&self, size: u64) -> bool {
+        let border =
+            |Held { range, .. }: &Held| if range.is_tail() { range.start } else { range.end };
+        self.0.last().is_none_or(|last| border(last) <= size)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Held> {
         self.0.iter().copied()
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dafs_proto::limits::MAX_BATCH;
 use dafs_proto::{
-    Callback, Continuity, Mode, Notice, Op, Outcome, Range, Reclaim, Reclaimed, Welcome,
+    Callback, Continuity, Mode, Notice, Op, Outcome, Range, Reclaim, Reclaimed, Rights, Welcome,
 };
 
 use super::Volume;
@@ -146,9 +146,7 @@ impl Volume {
     fn distrust(&self, inode: &Inode, state: &mut State) {
         self.outdate_clean(inode, state);
         (state.attrs_held, state.changes) = (false, state.changes + 1);
-        if !state.is_dirty() {
-            state.held = Ranges::default();
-        }
+        state.disown_ranges();
     }
 
     /// Sets aside what was held, to be asked for again.
@@ -266,14 +264,14 @@ impl Volume {
                 bytes += NODE_BYTES.max(100 + claim.name.len()) + claim.held.len() * RANGE_BYTES;
                 nodes.is_empty() || (nodes.len() < MAX_BATCH && bytes <= BATCH_BYTES)
             }) {
+                batch.push((inode, (claim.access, claim.deny)));
                 nodes.push(claim);
-                batch.push(inode);
             }
             let request = Request::new(vec![Op::Reclaim { nodes, last: false }]).of_class(class);
             self.provider.call(request, move |volume, mut answer| match answer.take()? {
                 Outcome::Reclaimed(told) if told.len() == batch.len() => {
-                    for (inode, told) in batch.iter().zip(told) {
-                        volume.reclaimed(inode, told, answer.replayed);
+                    for ((inode, claimed), told) in batch.iter().zip(told) {
+                        volume.reclaimed(inode, *claimed, told, answer.replayed);
                     }
                     Ok(())
                 }
@@ -300,7 +298,14 @@ impl Volume {
         })
     }
 
-    fn reclaimed(&self, inode: &Arc<Inode>, told: Option<Reclaimed>, replayed: bool) {
+    /// `claimed` is how the claim had the node open.
+    fn reclaimed(
+        &self,
+        inode: &Arc<Inode>,
+        claimed: (Rights, Rights),
+        told: Option<Reclaimed>,
+        replayed: bool,
+    ) {
         let mut state = inode.state.write();
         state.rare_mut().former = None;
         let Some(Reclaimed { entry, unchanged }) = told else {
@@ -325,11 +330,25 @@ impl Volume {
             state.version = entry.state.version;
         }
         self.absorb(inode, &mut state, &entry.state, replayed);
+        // After a power cut, say. Such ranges vouch for a size that others' write-backs will change.
+        if inode.format == libc::S_IFREG && !state.held.fits(entry.state.attr.size) {
+            state.disown_ranges();
+        }
         state.shed_rare();
+        // The server takes a report that has crossed the claim for an outdated one.
+        let has_closed = inode.opens.lock().summary(&state) != claimed;
+        drop(state);
+        if has_closed {
+            self.report_opens(inode);
+        }
     }
 
     fn outdate_clean(&self, inode: &Inode, state: &mut State) {
         self.drop_clean(inode, state, Range::ALL);
+        // What surrounds the delayed writes in their blocks is outdated too.
+        if state.is_dirty() {
+            state.disown_ranges();
+        }
         state.names.iter_mut().for_each(|names| **names = Default::default());
     }
 }

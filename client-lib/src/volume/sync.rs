@@ -62,7 +62,7 @@ impl Volume {
                 let block = self.block_size() as u64;
                 state.blocks.discard(&pool.cache, size.div_ceil(block)..u64::MAX, |_, _| true);
                 self.drop_from_disk(inode, dafs_proto::Range::from(size));
-                self.dirty.settle(inode, &mut state);
+                self.settle(inode, &mut state);
                 drop(state);
                 self.flush_file(inode)
             }

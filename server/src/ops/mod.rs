@@ -25,6 +25,7 @@ use dafs_proto::{Entry, Failure, Identity, NodeId, Op, Outcome, Rights};
 use dafs_transport::MAX_MESSAGE;
 use rustix::io::Errno;
 
+pub(crate) use self::read::len_of;
 use crate::export::{Descriptor, Export, Node, Storage};
 use crate::identity::{Actor, failure};
 use crate::link::Link;

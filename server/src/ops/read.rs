@@ -21,7 +21,7 @@ pub(super) fn remotes(segments: &[Segment]) -> SmallVec<[Remote; 8]> {
     segments.iter().map(|&Segment { address, len, key }| Remote { address, len, key }).collect()
 }
 
-pub(super) fn len_of(segments: &[Segment]) -> usize {
+pub(crate) fn len_of(segments: &[Segment]) -> usize {
     segments.iter().map(|segment| segment.len as usize).sum()
 }
 

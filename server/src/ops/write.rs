@@ -66,10 +66,14 @@ impl Step<'_> {
         let node = self.file(node)?;
         let range = range_at(offset, len(data))?.widened_to(self.link.block);
         let need = Need::data(node.id, range, Mode::Exclusive);
+        let mut core = self.volume.lock();
         // Blocks that were sent before the client knew of a revocation must not pass under a new grant.
-        if self.volume.lock().table.is_revoked(self.holder, need) || !self.pass(need) {
+        if core.table.is_revoked(self.holder, need)
+            || !core.table.pass(self.claim, need, clock::now())
+        {
             return Err(Failure::new(Failure::NOT_HELD).into());
         }
+        drop(core);
         let fd = self.export.descriptor(&node, Rights::WRITE)?;
         match self.put(&node, &fd, offset, data, false)? {
             (_, Some(error)) => refuse(error),

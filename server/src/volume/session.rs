@@ -74,7 +74,7 @@ impl Session {
             let detail = format!("a session may refer to at most {MAX_REFERENCES} files");
             return Err(Failure::because(libc::EMFILE, detail));
         }
-        self.serial += 1;
+        self.serial = self.serial.saturating_add(1);
         self.nodes.insert(node.id, node.clone());
         Ok(())
     }
@@ -251,6 +251,7 @@ impl Locked<'_> {
             Some(false) => (Continuity::New, Record::Untrusted),
             None => (Continuity::New, Record::Absent),
         };
+        let is_returning = hello.past_serials > 0;
         let session = Session {
             client: hello.client,
             label: hello.label[..hello.label.floor_char_boundary(MAX_LABEL)].to_owned(),
@@ -260,11 +261,11 @@ impl Locked<'_> {
             running: 0,
             heard: clock::now(),
             nodes: FxHashMap::default(),
-            serial: 0,
+            serial: hello.past_serials,
             standing: Standing::Live,
             // One that never heard its first `Welcome` has nothing to reclaim.
-            news: if hello.returning { news } else { Continuity::New },
-            recovering: hello.returning,
+            news: if is_returning { news } else { Continuity::New },
+            recovering: is_returning,
             record,
         };
         self.last_holder.0 += 1;

@@ -31,7 +31,8 @@ pub struct Client {
 
 pub fn hello(client: u64, returning: bool) -> Hello {
     let (volume, label) = (String::new(), "test".to_owned());
-    Hello { version: VERSION, features: 0, client, returning, volume, block: BLOCK as u32, label }
+    let (past_serials, block) = (u64::from(returning) << 44, BLOCK as u32);
+    Hello { version: VERSION, features: 0, client, past_serials, volume, block, label }
 }
 
 impl Client {

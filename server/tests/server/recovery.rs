@@ -190,3 +190,18 @@ fn a_write_back_from_before_a_revocation_does_not_pass_under_a_new_grant() {
     slow.notify(Notice::Returned { recall, opens: None });
     assert_eq!(slow.errno(write_back(node, "later")), 0);
 }
+
+#[test]
+fn a_removal_from_before_a_restart_spares_a_file_that_was_opened_since() {
+    let mut server = patient();
+    server.put("file", b"kept");
+    let mut client = Client::new(&server);
+    let serial = (0..10).map(|_| client.lookup(client.root, "file").serial).max().unwrap();
+    server.restart();
+    client.reconnect(&server);
+    client.call(Op::Reclaim { nodes: Vec::new(), last: true }).unwrap();
+    let node = client.open("file", READ).node;
+    let (dir, closed) = (client.root, Some((node, serial)));
+    client.call(Op::Remove { dir, name: "file".into(), directory: false, closed }).unwrap();
+    assert_eq!(client.read(node).unwrap(), b"kept");
+}

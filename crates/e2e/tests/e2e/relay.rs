@@ -18,6 +18,7 @@ pub struct Relay {
 struct Line {
     is_cut: bool,
     cut_when: Option<Box<dyn Fn() -> bool + Send>>,
+    hold_when: Option<Box<dyn Fn() -> bool + Send>>,
     time_per_byte: Duration,
     carried: Vec<u8>,
 }
@@ -52,6 +53,15 @@ impl Relay {
         self.line.lock().unwrap().cut_when = Some(Box::new(condition));
     }
 
+    /// The first bytes that come once `condition` holds are overtaken by the next that go their way.
+    pub fn hold_when(&self, condition: impl Fn() -> bool + Send + 'static) {
+        self.line.lock().unwrap().hold_when = Some(Box::new(condition));
+    }
+
+    pub fn has_held(&self) -> bool {
+        self.line.lock().unwrap().hold_when.is_none()
+    }
+
     pub fn is_cut(&self) -> bool {
         self.line.lock().unwrap().is_cut
     }
@@ -72,7 +82,7 @@ impl Relay {
 fn carry(mut from: TcpStream, mut to: TcpStream, line: Arc<Mutex<Line>>) {
     to.set_nodelay(true).unwrap();
     thread::spawn(move || {
-        let mut bytes = vec![0; 256 << 10];
+        let (mut bytes, mut held) = (vec![0; 256 << 10], Vec::new());
         while let Ok(len @ 1..) = from.read(&mut bytes) {
             let mut line = line.lock().unwrap();
             line.is_cut |= line.cut_when.take_if(|condition| condition()).is_some();
@@ -80,10 +90,14 @@ fn carry(mut from: TcpStream, mut to: TcpStream, line: Arc<Mutex<Line>>) {
                 break;
             }
             line.carried.extend(&bytes[..len]);
+            if line.hold_when.take_if(|condition| condition()).is_some() {
+                held = bytes[..len].to_vec();
+                continue;
+            }
             let delay = line.time_per_byte * len as u32;
             drop(line);
             thread::sleep(delay);
-            if to.write_all(&bytes[..len]).is_err() {
+            if to.write_all(&[&bytes[..len], &std::mem::take(&mut held)].concat()).is_err() {
                 break;
             }
         }

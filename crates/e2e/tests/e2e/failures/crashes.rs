@@ -128,6 +128,41 @@ fn a_client_that_misses_the_grace_period_cannot_overwrite_what_came_after() {
 }
 
 #[test]
+fn a_file_that_a_power_cut_has_shortened_has_one_size_for_all() {
+    const BLOCK: u64 = 16 << 10;
+    let mut server = server(Transport::Tcp);
+    server.put("file", &[1; 4 * BLOCK as usize]);
+    let clients = [connect(&server, ""), connect(&server, "")];
+    let [writer, appender] = clients.each_ref().map(|client| open(client, "file"));
+    write(&appender, 4 * BLOCK, b"tail");
+    appender.sync_all().unwrap();
+    write(&writer, BLOCK, b"delayed");
+    server.process().kill();
+    let stored = fs::File::options().write(true).open(server.export().join("file")).unwrap();
+    stored.set_len(100).unwrap();
+    server.restart();
+
+    writer.sync_all().unwrap();
+    assert_eq!(read(&writer, BLOCK, 100), b"delayed");
+    let log = clients[1].open_with("file", &OpenOptions::new().append(true)).unwrap();
+    log.write_next(b", appended").unwrap();
+    assert_eq!(read(&writer, BLOCK, 100), b"delayed, appended");
+}
+
+#[test]
+fn what_a_power_cut_has_taken_does_not_live_on_beside_a_delayed_write() {
+    let mut server = server(Transport::Tcp);
+    server.put("file", b"unsynced, ...");
+    let file = open(&connect(&server, ""), "file");
+    write(&file, 10, b"new");
+    server.process().kill();
+    fs::write(server.export().join("file"), "old text, ...").unwrap();
+    server.restart();
+    file.sync_all().unwrap();
+    assert_eq!(read(&file, 0, 100), b"old text, new");
+}
+
+#[test]
 fn calls_wait_for_their_timeout_and_delayed_writes_wait_for_the_server() {
     let mut server = Server::start(Transport::Tcp);
     let client = connect(&server, "timeout=1");
