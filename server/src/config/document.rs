@@ -38,10 +38,8 @@ impl Document {
         if read.map_err(|error| unreadable(&error))? as u64 > MAX_FILE {
             return Err(unreadable(&format_args!("it is over {} MiB", MAX_FILE >> 20)));
         }
-        // Text pasted from a web page has no-break spaces at the ends of its lines.
-        let is_blank = |c: char| c.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(c);
         let text = dafs_transport::decode_text(&bytes);
-        let text = text.lines().flat_map(|line| [line.trim_matches(is_blank), "\n"]).collect();
+        let text = text.lines().flat_map(|line| with_plain_spaces(line).chain(['\n'])).collect();
         Ok(Self { kind, path: path.to_owned(), text })
     }
 
@@ -52,8 +50,6 @@ impl Document {
             let text = self.text.lines().nth(line - 1).unwrap_or_default();
             let hint = if text.contains(['“', '”', '‘', '’']) {
                 "; use straight quotes"
-            } else if text.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
-                "; the line has a no-break space"
             } else {
                 "; a line reads name = \"text\""
             };
@@ -172,6 +168,22 @@ impl<'a> Field<'a> {
     fn expected(&self, what: &str) -> ConfigError {
         self.mistake(format_args!("{:?} must be {what}", self.name))
     }
+}
+
+/// Text pasted from a web page has no-break spaces. Those in quotes may be part of a name, and stay.
+fn with_plain_spaces(line: &str) -> impl Iterator<Item = char> {
+    let is_blank = |c: char| c.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(c);
+    let (mut quote, mut is_escaped) = (None, false);
+    line.trim_matches(is_blank).chars().map(move |c| {
+        match (quote, c) {
+            _ if std::mem::take(&mut is_escaped) => {}
+            (None, '"' | '\'') => quote = Some(c),
+            (None, _) if is_blank(c) => return ' ',
+            (Some('"'), '\\') => is_escaped = true,
+            _ => quote = quote.filter(|&open| open != c),
+        }
+        c
+    })
 }
 
 pub(super) fn nearest<'a>(typed: &str, names: impl Iterator<Item = &'a str>) -> &'a str {

@@ -30,7 +30,7 @@ fn key(digit: char) -> String {
     format!("dafs-key-1-{}", digit.to_string().repeat(64))
 }
 
-fn as_editors_save(text: &str) -> [Vec<u8>; 5] {
+fn as_editors_save(text: &str) -> [Vec<u8>; 6] {
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     [
         windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
@@ -38,6 +38,7 @@ fn as_editors_save(text: &str) -> [Vec<u8>; 5] {
         windows.into_bytes(),
         text.replace('\n', " \t\u{a0}\n\u{a0} ").into_bytes(),
         text.replace("= \"", "= \" ").into_bytes(),
+        text.replace(' ', "\u{a0}").into_bytes(),
     ]
 }
 
@@ -61,6 +62,15 @@ fn files_read_the_same_however_they_were_saved() {
         for bytes in as_editors_save(&text) {
             assert_eq!(keyring(bytes).unwrap().keys(), [key('1').parse::<Key>().unwrap()]);
         }
+    }
+}
+
+#[test]
+fn a_no_break_space_in_quotes_is_part_of_the_name() {
+    let home = home();
+    for (written, name) in [("'s\u{a0}\\'", "s\u{a0}\\"), ("\"\\\"\u{a0}'s\"", "\"\u{a0}'s")] {
+        let text = format!("state-dir\u{a0}= {written}\u{a0}# mine\nvolumes = \"a\"");
+        assert_eq!(config(&home, text).unwrap().check(), Ok(home.path().join(name)));
     }
 }
 
