@@ -36,7 +36,13 @@ fn codec(criterion: &mut Criterion) {
             segments
         ]);
         let ops = vec![Op::Read { node: NodeId { inode: 1, generation: 1 }, offset: 0, into }];
-        let request = ClientMessage::Request(Request { slot: 0, sequence: 1, identity: None, ops });
+        let request = ClientMessage::Request(Request {
+            slot: 0,
+            sequence: 1,
+            identity: None,
+            only_if_held: false,
+            ops,
+        });
         let mut bytes = Vec::new();
         criterion.bench_function(
             &format!("codec/encode a read of {segments} segments"),

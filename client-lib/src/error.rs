@@ -90,6 +90,10 @@ impl From<Failure> for Error {
     fn from(Failure { code, detail }: Failure) -> Self {
         match code {
             1..=4095 => Self::new(code, detail),
+            Failure::NOT_HELD => Self::new(
+                libc::EIO,
+                "this client lost its delegation in the middle of a change; write again",
+            ),
             _ => Self::new(libc::EIO, format!("the server failed with code {code} {detail}")),
         }
     }

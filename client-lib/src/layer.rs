@@ -27,6 +27,7 @@ use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::sync::Weak;
 
+pub(crate) use handle::Guard;
 pub use handle::{Handle, Hold};
 pub use manager::CacheManager;
 pub use types::{Caller, Delegation, Listed, NewNode, Node, Opened, Recalled, Target, Watcher};

@@ -64,6 +64,7 @@ pub(crate) struct Request {
     pub lent: bool,
     /// Once this is set, the request fails with `ECANCELED` in place of being sent, or sent again.
     pub void: Option<Arc<AtomicBool>>,
+    pub only_if_held: bool,
 }
 
 impl Request {
@@ -77,6 +78,7 @@ impl Request {
             buffers,
             lent: false,
             void: None,
+            only_if_held: false,
         }
     }
 

@@ -30,6 +30,7 @@ mod recovery;
 mod sync;
 mod table;
 mod uncached;
+mod unlock;
 mod workers;
 mod write;
 
@@ -225,7 +226,14 @@ impl Volume {
         self.ending.store(true, SeqCst);
         let flushed = self.flush_all();
         self.close_disk();
-        if self.provider.is_up() {
+        // A goodbye would end the strong locks as if their updates were whole.
+        let is_torn = |inode: &Arc<Inode>| {
+            let state = inode.state.read();
+            let is_unsafe = state.is_dirty() || state.is_unsynced();
+            !state.rare().spoiled.is_empty() || is_unsafe && !state.strong_owners().is_empty()
+        };
+        let inodes = self.table.lock().all();
+        if self.provider.is_up() && !inodes.iter().any(is_torn) {
             let promise = self.provider.promise(Request::new(vec![Op::Goodbye]), |_, _| Ok(()));
             let limit = Some(self.options.timeout.min(FAREWELL));
             self.provider.wait_until(limit, || promise.lock().is_some() || !self.provider.is_up());

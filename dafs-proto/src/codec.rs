@@ -63,7 +63,13 @@ mod tests {
     use crate::{ClientMessage, NodeId, Request};
 
     fn request(ops: Vec<Op>) -> ClientMessage {
-        ClientMessage::Request(Request { slot: 3, sequence: 9, identity: None, ops })
+        ClientMessage::Request(Request {
+            slot: 3,
+            sequence: 9,
+            identity: None,
+            only_if_held: false,
+            ops,
+        })
     }
 
     fn bytes_of(message: &impl BorshSerialize) -> Vec<u8> {
@@ -79,7 +85,7 @@ mod tests {
     #[test]
     fn the_layout_of_a_request_is_fixed() {
         let expected: &[&[u8]] = &[
-            &[1, 3, 0, 9, 0, 0, 0, 0, 0, 0, 0, 0],
+            &[1, 3, 0, 9, 0, 0, 0, 0, 0, 0, 0, 0, 0],
             &[1, 0, 23, 0, 0, 0, 1],
             &[1, 0, 0, 0, 0, 0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0],
             &[2, 0, 0, 0, 0xff, b'\n'],
@@ -96,7 +102,7 @@ mod tests {
     #[test]
     fn an_unknown_operation_is_skipped_and_the_chain_goes_on() {
         let mut bytes = bytes_of(&request(vec![lookup(), Op::Usage]));
-        bytes[18] = 200;
+        bytes[19] = 200;
         assert_eq!(decode::<ClientMessage>(&bytes).unwrap(), request(vec![Op::Unknown, Op::Usage]));
     }
 

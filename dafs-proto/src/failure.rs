@@ -12,7 +12,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    /// A write-back found that the session does not hold the delegation.
+    /// A write-back, or a change under `only_if_held`, found that the session does not hold the delegation.
     pub const NOT_HELD: i32 = 5001;
     /// An operation after the first of a chain would have to wait. It did not run: send it first.
     pub const WOULD_WAIT: i32 = 5002;

@@ -113,6 +113,8 @@ pub struct Request {
     pub sequence: u64,
     /// Another user than the session's own, if its key allows that.
     pub identity: Option<Identity>,
+    /// A change of data or size fails with `NOT_HELD` unless the session has that delegated.
+    pub only_if_held: bool,
     /// The chain. Each operation has its length in front, so that an unknown one can be skipped.
     #[borsh(serialize_with = "write_ops", deserialize_with = "read_ops")]
     pub ops: Vec<Op>,

@@ -83,8 +83,8 @@ pub enum Op {
     Lock { node: NodeId, lock: Lock, ticket: Option<u64>, reclaim: bool },
     /// `Done`. If the lock was granted first, its `Locked` callback precedes the reply.
     CancelLock { ticket: u64 },
-    /// `Done`.
-    Unlock { node: NodeId, owner: u64, family: LockFamily, range: Range },
+    /// `Done`. If `failed`, the locks end as they would with the session's lease.
+    Unlock { node: NodeId, owner: u64, family: LockFamily, range: Range, failed: bool },
     /// `Conflict`.
     TestLock { node: NodeId, lock: Lock },
     /// `Reclaimed`: validates nodes, parents first, and takes back what was held where that needs

@@ -77,6 +77,7 @@ impl Task {
             let user = self.request.identity.as_ref();
             let mut step = Step::new(volume, &self.link, user, self.claim, &mut self.chain);
             step.may_block = arrived.is_none();
+            step.only_if_held = self.request.only_if_held;
             step.cargo = arrived.unwrap_or(&self.cargo);
             match step.run(op) {
                 Ok(()) | Err(Stop::Again) => {}

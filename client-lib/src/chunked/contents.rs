@@ -11,7 +11,7 @@ use dafs_layers::chunked::{Backing, ChunkedFile, Codec};
 use dafs_os::sync::{Mutex, RwLock};
 
 use super::WHOLE;
-use crate::layer::{Delegation, Handle, Hold};
+use crate::layer::{Delegation, Guard, Handle, Hold};
 use crate::{Error, Result};
 
 pub(super) struct Contents {
@@ -36,6 +36,12 @@ struct Known {
 /// A caller's hold. Calls meanwhile share it, since a second one would wait for any recall that the
 /// first puts off. They keep only the inner part, so that it does not pass from call to call.
 struct Lent(Arc<Hold>);
+
+impl Guard for Arc<Lent> {
+    fn is_intact(&self) -> bool {
+        self.0.is_intact()
+    }
+}
 
 impl Contents {
     pub fn new(codec: Arc<Codec>, is_ordered: bool) -> Self {
@@ -72,7 +78,7 @@ impl Contents {
 
     /// The size of the contents; of the stored file if that cannot be decoded.
     pub fn size(&self, stored: &dyn Handle) -> Result<u64> {
-        self.size_under(&*self.hold(stored, false)?, stored)
+        self.observe(stored, |hold| self.size_under(hold, stored))
     }
 
     fn size_under(&self, hold: &Hold, stored: &dyn Handle) -> Result<u64> {
@@ -94,14 +100,38 @@ impl Contents {
         all.retain(|(lent, _)| lent.strong_count() > 0);
         all.push((Arc::downgrade(&lent), exclusive));
         let (version, losses) = (lent.0.version(), lent.0.losses);
-        let mut hold = Hold::new(version, lent).with_len(size);
+        let mut hold = Hold::guarded(version, lent).with_len(size);
         hold.losses = losses;
         Ok(hold)
     }
 
     pub fn read(&self, stored: &dyn Handle, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        let hold = self.hold(stored, false)?;
-        self.under(&hold, stored, |known, backing| known.file.read(backing, buffer, offset))
+        self.observe(stored, |hold| {
+            self.under(hold, stored, |known, backing| known.file.read(backing, buffer, offset))
+        })
+    }
+
+    /// Runs `look` under a hold, and again if a stall has let a writer in meanwhile.
+    fn observe<T>(
+        &self,
+        stored: &dyn Handle,
+        mut look: impl FnMut(&Hold) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            let lent = self.lent_hold(false);
+            let hold = lent.clone().map_or_else(|| stored.hold(WHOLE, false).map(Arc::new), Ok)?;
+            let seen = look(&hold);
+            if hold.is_intact() {
+                return seen;
+            }
+            let mut known = self.known.write();
+            known.file.forget();
+            known.size = None;
+            // Only its borrower can take a lent one anew.
+            if lent.is_some() || seen.as_ref().is_err_and(|error| error.errno() != libc::EIO) {
+                return seen;
+            }
+        }
     }
 
     /// Runs `work` as one step among all clients, views and threads.
@@ -137,14 +167,15 @@ impl Contents {
         })
     }
 
-    fn hold(&self, stored: &dyn Handle, exclusive: bool) -> Result<Arc<Hold>> {
+    fn lent_hold(&self, exclusive: bool) -> Option<Arc<Hold>> {
         let all = self.lent.lock();
         let lent = all.iter().filter(|lent| lent.1 >= exclusive).find_map(|lent| lent.0.upgrade());
         drop(all);
-        match lent {
-            Some(lent) => Ok(Arc::clone(&lent.0)),
-            None => stored.hold(WHOLE, exclusive).map(Arc::new),
-        }
+        lent.map(|lent| Arc::clone(&lent.0))
+    }
+
+    fn hold(&self, stored: &dyn Handle, exclusive: bool) -> Result<Arc<Hold>> {
+        self.lent_hold(exclusive).map_or_else(|| stored.hold(WHOLE, exclusive).map(Arc::new), Ok)
     }
 
     fn under<T>(

@@ -108,14 +108,35 @@ pub struct Hold {
     len: u64,
     /// Goes up when completed writes may have been lost, which no other client's change implies.
     pub(crate) losses: u32,
-    _guard: Box<dyn Send + Sync>,
+    guard: Box<dyn Guard>,
+}
+
+/// What keeps a hold.
+pub(crate) trait Guard: Send + Sync {
+    /// Whether no other client can have changed the range since the hold began.
+    fn is_intact(&self) -> bool;
+}
+
+/// Any value, kept along with a guard or with none.
+impl<T: Send + Sync> Guard for (Option<Box<dyn Guard>>, T) {
+    fn is_intact(&self) -> bool {
+        self.0.as_ref().is_none_or(|guard| guard.is_intact())
+    }
 }
 
 #[allow(clippy::len_without_is_empty, reason = "it is the file's")]
 impl Hold {
     /// A hold that ends when `guard` is dropped.
     pub fn new(version: u64, guard: impl Send + Sync + 'static) -> Self {
-        Self { version, len: 0, losses: 0, _guard: Box::new(guard) }
+        Self::guarded(version, (None, guard))
+    }
+
+    pub(crate) fn guarded(version: u64, guard: impl Guard + 'static) -> Self {
+        Self { version, len: 0, losses: 0, guard: Box::new(guard) }
+    }
+
+    pub(crate) fn is_intact(&self) -> bool {
+        self.guard.is_intact()
     }
 
     /// The same, with the size of the file as this layer shows it.
@@ -125,7 +146,7 @@ impl Hold {
 
     /// The same hold, which `guard` now ends too.
     pub(crate) fn and(self, guard: impl Send + Sync + 'static) -> Self {
-        Self { _guard: Box::new((self._guard, guard)), ..self }
+        Self { guard: Box::new((Some(self.guard), guard)), ..self }
     }
 
     /// The file's size when the hold was taken, if its range ends at `u64::MAX`.

@@ -240,6 +240,7 @@ impl<E> Slots<E> {
             slot: slot as u16,
             sequence: flight.sequence,
             identity: flight.request.identity.take(),
+            only_if_held: flight.request.only_if_held,
             ops: std::mem::take(&mut flight.request.ops),
         });
         dafs_proto::encode(&message, &mut self.scratch);

@@ -7,7 +7,8 @@ use dafs_proto::{Attr, Changes, Mode, Op, Outcome, Range, Rights};
 
 use super::Volume;
 use super::absorb::SET_ID;
-use super::inode::{Inode, State};
+use super::inode::{Fence, Inode, State};
+use super::uncached::Terms;
 use crate::error::fail;
 use crate::layer::Caller;
 use crate::provider::Request;
@@ -103,6 +104,7 @@ impl Volume {
         caller: &Caller,
         inode: &Arc<Inode>,
         changes: Changes,
+        fence: Fence,
     ) -> Result<()> {
         if changes.size.is_some_and(|size| size > MAX_OFFSET) {
             return Err(Error::new(libc::EINVAL, "the size is negative"));
@@ -113,27 +115,25 @@ impl Volume {
         let _changing = self.changing(inode);
         // A write-back that came later would undo a new size, time or set-id bit.
         let sets_id = changes.mode.is_some_and(|mode| mode & SET_ID != 0);
+        let mut terms = Terms { fence, only_if_held: false };
         if let Some(size) = changes.size {
             self.flush_for_truncation(inode, size)?;
-            self.check_sole_holds(inode)?;
+            terms.only_if_held = self.check_sole_holds(inode)?;
         } else if changes.mtime.is_some() || sets_id {
             self.flush_file(inode)?;
         }
         let bytes = changes.size.map_or(Range::new(0, 0), Range::from);
-        self.change_attributes(caller, inode, Op::SetAttr { node: inode.id, changes }, bytes)
+        let request = caller.request(vec![Op::SetAttr { node: inode.id, changes }]);
+        self.change_attributes(inode, terms.bind(request), bytes)
     }
 
-    fn change_attributes(
-        &self,
-        caller: &Caller,
-        inode: &Arc<Inode>,
-        op: Op,
-        bytes: Range,
-    ) -> Result<()> {
+    fn change_attributes(&self, inode: &Arc<Inode>, request: Request, bytes: Range) -> Result<()> {
         let inode = Arc::clone(inode);
         let only_size = |it: &Changes| *it == Changes { size: it.size, ..Changes::default() };
-        let claims_attrs = !matches!(&op, Op::SetAttr { changes, .. } if only_size(changes));
-        self.provider.call(caller.request(vec![op]), move |volume, mut answer| {
+        let claims_attrs =
+            !matches!(&request.ops[..], [Op::SetAttr { changes, .. }] if only_size(changes));
+        self.provider.call(request, move |volume, mut answer| {
+            volume.distrust_if_uncertain(&inode, &answer);
             let told = volume.state_in(&mut answer)?;
             volume.absorb_change(&inode, &told, bytes, answer.replayed);
             let mut state = inode.state.write();
@@ -161,7 +161,7 @@ impl Volume {
         let _changing = self.changing(inode);
         let (name, value) = (name.to_vec(), value.map(<[u8]>::to_vec));
         let op = Op::SetXattr { node: inode.id, name, value, flags: flags as u32 };
-        self.change_attributes(caller, inode, op, Range::new(0, 0))
+        self.change_attributes(inode, caller.request(vec![op]), Range::new(0, 0))
     }
 }
 

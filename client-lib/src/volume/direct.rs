@@ -14,7 +14,7 @@ use dafs_proto::{
 use dafs_transport::MAX_TRANSFER;
 
 use super::Volume;
-use super::handle::OpenFile;
+use super::handle::{OpenFile, fenced_off};
 use super::inode::Inode;
 use crate::counters::Count;
 use crate::direct::Buffer;
@@ -289,10 +289,12 @@ impl OpenFile {
         finish: Finish,
     ) {
         let (volume, len) = (&*self.volume, total(&buffers));
-        let parts = match self.check_write(offset, len).and_then(|()| volume.parts(&buffers)) {
-            Ok(parts) if !parts.is_empty() => parts,
+        let fence = self.check_write(offset, len).and_then(|()| self.fence());
+        let (fence, mut parts) = match fence.and_then(|it| Ok((it, volume.parts(&buffers)?))) {
+            Ok(prepared) if !prepared.1.is_empty() => prepared,
             other => return volume.end_at_once(other.map(|_| 0), buffers, finish),
         };
+        parts.iter_mut().for_each(|part| part.request.void.clone_from(&fence));
         let changing = volume.changing(&self.inode);
         if let Err(error) = volume.flush_file(&self.inode) {
             drop(changing);
@@ -309,7 +311,9 @@ impl OpenFile {
         };
         let (inode, changed) = (Arc::clone(&self.inode), Arc::clone(&self.inode));
         let land = move |volume: &Volume, mut answer: Answer| {
-            let written = volume.wrote(&inode, &mut answer)?;
+            let is_fenced = answer.failed_with(libc::ECANCELED);
+            let written = volume.wrote(&inode, &mut answer);
+            let written = written.map_err(|error| if is_fenced { fenced_off() } else { error })?;
             sync.then(|| answer.take()).transpose()?;
             Ok((written.end - written.start) as usize)
         };

@@ -8,7 +8,7 @@ use dafs_proto::{Changes, Op, Range};
 
 use super::Volume;
 use super::blocks::numbers_of;
-use super::inode::Inode;
+use super::inode::{Fence, Inode, State};
 use super::open::Share;
 use super::readahead::Window;
 use crate::access::{Access, check_offset};
@@ -91,7 +91,7 @@ impl OpenFile {
     fn await_news(&self) -> Result<()> {
         let could_lose = || {
             let state = self.inode.state.read();
-            state.is_dirty() || !state.rare().locks.is_empty()
+            state.is_dirty() || state.counts_on_locks()
         };
         if !self.volume.provider.is_trusted() && could_lose() {
             self.volume.trust()
@@ -126,6 +126,25 @@ impl OpenFile {
         }
     }
 
+    /// Whether there is a loss that this open has yet to report.
+    #[inline]
+    pub(super) fn has_news(&self, state: &State) -> bool {
+        state.rare().losses != self.losses_seen.load(Relaxed)
+    }
+
+    /// What stops a change that begins now, should the file's locks be lost before it goes out.
+    pub(super) fn fence(&self) -> Result<Fence> {
+        let fence = self.inode.state.read().rare().fence.clone();
+        self.check_loss().map(|()| fence)
+    }
+
+    pub(super) fn fenced<T>(&self, change: impl FnOnce(Fence) -> Result<T>) -> Result<T> {
+        change(self.fence()?).map_err(|error| match error.errno() {
+            libc::ECANCELED => self.check_loss().err().unwrap_or_else(fenced_off),
+            _ => error,
+        })
+    }
+
     fn lock_on_wire(&self, lock: &Lock) -> Result<dafs_proto::Lock> {
         // The top bits keep these apart from the numbers that callers are likely to choose.
         let fresh = 0xdaf5 << 48 | self.volume.next_serial();
@@ -144,6 +163,10 @@ impl OpenFile {
             pool.cache.set_temporary_priority(&block.buffer, self.caller.manager(), priority);
         }
     }
+}
+
+pub(super) fn fenced_off() -> Error {
+    Error::new(libc::EIO, "the file's locks ended with this client's lease; take them again")
 }
 
 impl Handle for OpenFile {
@@ -179,16 +202,16 @@ impl Handle for OpenFile {
 
     fn set_len(&self, len: u64) -> Result<()> {
         self.access().check_set_len(len)?;
-        self.await_news().and_then(|()| self.check_loss())?;
+        self.await_news()?;
         let changes = Changes { size: Some(len), ..Changes::default() };
-        self.volume.change(&Caller::default(), &self.inode, changes)
+        self.fenced(|fence| self.volume.change(&Caller::default(), &self.inode, changes, fence))
     }
 
     fn allocate(&self, mode: i32, offset: u64, len: u64) -> Result<()> {
         self.access().check_allocate(offset, len)?;
         self.await_news()?;
         self.check_trouble()?;
-        self.volume.allocate(&self.inode, mode, offset, len)
+        self.fenced(|fence| self.volume.allocate(&self.inode, mode, offset, len, fence))
     }
 
     fn view(&self, offset: u64) -> Result<View> {
@@ -228,8 +251,8 @@ impl Handle for OpenFile {
     }
 
     fn unlock(&self, lock: &Lock) -> Result<()> {
-        self.volume.release_lock(&self.inode, self.lock_on_wire(lock)?)?;
-        self.check_loss()
+        let released = self.volume.release_lock(&self.inode, self.lock_on_wire(lock)?);
+        self.check_loss().and(released)
     }
 
     fn advise(&self, range: std::ops::Range<u64>, advice: Advice) -> Result<()> {

@@ -3,13 +3,13 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dafs_proto::{Mode, Op, Range};
+use dafs_proto::{Failure, Mode, Op, Range};
 
 use super::Volume;
 use super::inode::{Inode, State};
-use crate::layer::Hold;
+use crate::Result;
+use crate::layer::{Guard, Hold};
 use crate::provider::Request;
-use crate::{Error, Result};
 
 const RECHECK: Duration = Duration::from_millis(50);
 
@@ -25,7 +25,7 @@ impl Volume {
             let is_announcing = rare.recalls.iter().any(|pending| pending.announcing);
             let is_calm = rare.recalls.is_empty();
             if (is_calm || is_announcing) && state.held.covers(range, mode) {
-                return Ok(self.pin(inode, &mut state, is_sole));
+                return Ok(self.pin(inode, &mut state, range, is_sole));
             }
             drop(state);
             if !is_calm {
@@ -44,7 +44,10 @@ impl Volume {
                 let told = volume.state_in(&mut answer)?;
                 let mut state = inode.state.write();
                 volume.absorb(&inode, &mut state, &told, answer.replayed);
-                Ok(state.held.covers(range, mode).then(|| volume.pin(&inode, &mut state, is_sole)))
+                Ok(state
+                    .held
+                    .covers(range, mode)
+                    .then(|| volume.pin(&inode, &mut state, range, is_sole)))
             })?;
             if let Some(hold) = held {
                 return Ok(hold);
@@ -52,29 +55,30 @@ impl Volume {
         }
     }
 
-    fn pin(&self, inode: &Arc<Inode>, state: &mut State, is_sole: bool) -> Hold {
+    fn pin(&self, inode: &Arc<Inode>, state: &mut State, range: Range, is_sole: bool) -> Hold {
         let sole = is_sole.then(|| state.breaches());
         state.rare_mut().pins += 1;
         state.rare_mut().sole_pins.extend(sole);
-        let mut hold = Hold::new(state.changes, Pinned(self.me.clone(), Arc::clone(inode), sole));
+        let (volume, inode, changes) = (self.me.clone(), Arc::clone(inode), state.changes);
+        let mut hold = Hold::guarded(changes, Pinned { volume, inode, range, changes, sole });
         hold.losses = state.rare().losses.wrapping_add(state.reboots);
         hold.with_len(state.size)
     }
 
-    /// Fails if a change that is made now would rest on what a broken hold has read.
-    pub(super) fn check_sole_holds(&self, inode: &Arc<Inode>) -> Result<()> {
+    /// Fails if a change that is made now would rest on what a broken hold has read. Says whether
+    /// there is a hold.
+    pub(super) fn check_sole_holds(&self, inode: &Arc<Inode>) -> Result<bool> {
         if inode.state.read().rare().sole_pins.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
         self.trust()?;
         if !inode.state.read().held.covers(Range::ALL, Mode::Exclusive) {
             self.hold(inode, Range::ALL, true)?;
         }
         if inode.state.read().is_sole_hold_broken() {
-            let why = "the file changed after this client had lost its delegation; write again";
-            return Err(Error::new(libc::EIO, why));
+            return Err(Failure::new(Failure::NOT_HELD).into());
         }
-        Ok(())
+        Ok(true)
     }
 }
 
@@ -96,19 +100,34 @@ impl State {
     }
 }
 
-struct Pinned(Weak<Volume>, Arc<Inode>, Option<u64>);
+struct Pinned {
+    volume: Weak<Volume>,
+    inode: Arc<Inode>,
+    range: Range,
+    changes: u64,
+    sole: Option<u64>,
+}
+
+impl Guard for Pinned {
+    fn is_intact(&self) -> bool {
+        let state = self.inode.state.read();
+        self.volume.upgrade().is_some_and(|volume| volume.provider.is_trusted())
+            && state.changes == self.changes
+            && state.held.covers(self.range, Mode::Shared)
+    }
+}
 
 impl Drop for Pinned {
     fn drop(&mut self) {
-        let mut state = self.1.state.write();
+        let mut state = self.inode.state.write();
         state.rare_mut().pins -= 1;
         let sole_pins = &mut state.rare_mut().sole_pins;
-        if let Some(at) = sole_pins.iter().position(|&breaches| Some(breaches) == self.2) {
+        if let Some(at) = sole_pins.iter().position(|&breaches| Some(breaches) == self.sole) {
             sole_pins.swap_remove(at);
         }
         let is_awaited = state.rare().pins == 0 && !state.rare().recalls.is_empty();
         drop(state);
-        if let Some(volume) = self.0.upgrade().filter(|_| is_awaited) {
+        if let Some(volume) = self.volume.upgrade().filter(|_| is_awaited) {
             volume.provider.signal();
         }
     }

@@ -12,8 +12,11 @@ use super::names::Names;
 use super::open::Opens;
 use super::ranges::Ranges;
 use super::recall::Pending;
+use super::unlock::Leaving;
 use crate::Error;
 use crate::layer::Node;
+
+pub(super) type Fence = Option<Arc<AtomicBool>>;
 
 pub(super) struct Inode {
     pub id: NodeId,
@@ -94,6 +97,11 @@ pub(super) struct Rare {
     pub former: Option<Ranges>,
     pub had_attrs: bool,
     pub locks: Vec<dafs_proto::Lock>,
+    pub leaving: Vec<Leaving>,
+    /// The owners under whose strong locks writes were lost.
+    pub spoiled: Vec<u64>,
+    /// Set when the locks are lost, which stops the changes that were begun under them.
+    pub fence: Fence,
     /// Why the latest write-back failed. The data is still dirty.
     pub stuck: Option<Error>,
     /// The latest loss of data or locks, how many there were, and whether anyone was told.
@@ -112,6 +120,9 @@ static USUAL: Rare = Rare {
     former: None,
     had_attrs: false,
     locks: Vec::new(),
+    leaving: Vec::new(),
+    spoiled: Vec::new(),
+    fence: None,
     stuck: None,
     loss: None,
     losses: 0,
@@ -160,7 +171,9 @@ impl Inode {
 
     /// Has the next write, sync or close of each open file fail with `error`.
     pub fn report_loss(&self, state: &mut State, error: Error) {
+        let owners = state.strong_owners();
         let rare = state.rare_mut();
+        rare.spoiled = owners;
         (rare.loss, rare.loss_reported) = (Some(error), false);
         rare.losses += 1;
         self.troubled.store(true, Relaxed);
@@ -182,7 +195,7 @@ impl State {
         self.rare.take_if(|rare| {
             (rare.recalls.is_empty() && rare.locks.is_empty() && rare.pins == 0)
                 && (rare.former.is_none() && rare.stuck.is_none() && rare.loss.is_none())
-                && (rare.link_target.is_none() && !rare.has_priority)
+                && (rare.link_target.is_none() && !rare.has_priority && rare.leaving.is_empty())
         });
     }
 
@@ -204,7 +217,10 @@ impl State {
     /// Stops counting on the delegated ranges. Delayed writes keep them, only to be written back.
     pub fn disown_ranges(&mut self) {
         if !self.is_dirty() {
-            self.held = Ranges::default();
+            // A hold of the whole file keeps its ranges right, and could not ask for them again.
+            if self.rare().sole_pins.is_empty() || self.is_sole_hold_broken() {
+                self.held = Ranges::default();
+            }
         } else if !std::mem::replace(&mut self.disowning, true) {
             self.changing += 1;
         }

@@ -58,7 +58,7 @@ impl Layer for Volume {
     }
 
     fn set_attributes(&self, caller: &Caller, node: &Node, changes: &Attributes) -> Result<()> {
-        self.change(caller, &self.shared_inode(node)?, changes.on_wire())
+        self.change(caller, &self.shared_inode(node)?, changes.on_wire(), None)
     }
 
     fn open(&self, caller: &Caller, target: Target<'_>, options: &OpenOptions) -> Result<Opened> {

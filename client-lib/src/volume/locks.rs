@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dafs_os::sync::Mutex;
-use dafs_proto::{Failure, Lock, LockRecovery, Op, Outcome, Range};
+use dafs_proto::{Failure, Lock, LockFamily, LockRecovery, Mode, Op, Outcome, Range};
 use rustc_hash::FxHashMap;
 
 use super::Volume;
@@ -28,7 +28,7 @@ struct Ticket {
 
 impl State {
     /// Takes the range of `lock` out of its owner's locks.
-    fn unlock(&mut self, lock: &Lock) {
+    pub fn unlock(&mut self, lock: &Lock) {
         let cut = |held: Lock| {
             let (range, hole) = (held.range, lock.range);
             let is_hit = held.owner == lock.owner && held.family == lock.family;
@@ -51,11 +51,24 @@ impl State {
         }
         self.unlock(&lock);
         self.rare_mut().locks.push(lock);
+        self.rare_mut().fence.get_or_insert_default();
     }
 
-    /// Whether the server acts on the file if this client fails.
-    fn has_strong_locks(&self) -> bool {
-        self.rare().locks.iter().any(|lock| lock.recovery != LockRecovery::Release)
+    /// The locks of the same owner and family.
+    pub fn locks_like(&self, lock: &Lock) -> impl Iterator<Item = &Lock> {
+        self.rare().locks.iter().filter(|it| (it.owner, it.family) == (lock.owner, lock.family))
+    }
+
+    /// Whether the application has a lock, or has yet to hear that its unlock came in time.
+    pub fn counts_on_locks(&self) -> bool {
+        !self.rare().locks.is_empty() || self.rare().leaving.iter().any(|it| it.was_held)
+    }
+
+    /// The owners of the locks on which the server acts if this client fails.
+    pub fn strong_owners(&self) -> Vec<u64> {
+        let held = self.rare().locks.iter().filter(|it| it.recovery != LockRecovery::Release);
+        let leaving = self.rare().leaving.iter().filter(|it| it.is_strong).map(|it| &it.lock);
+        held.chain(leaving).map(|lock| lock.owner).collect()
     }
 }
 
@@ -66,13 +79,42 @@ impl Volume {
         lock: Lock,
         patience: Option<&dyn Fn() -> bool>,
     ) -> Result<()> {
+        self.await_unlocks(inode, lock.owner)?;
         // A rollback goes to where the file stood at locking.
         if lock.recovery != LockRecovery::Release {
             self.flush_file(inode)?;
         }
-        let Some(patience) = patience else { return self.ask_lock(inode, lock, None).map(drop) };
+        self.note_downgrade(inode, lock);
+        let (epoch, mut ticket) = (self.provider.epoch(), None);
+        let result = match patience {
+            None => self.ask_lock(inode, lock, None).map(drop),
+            Some(patience) => self.wait_for_lock(inode, lock, patience, &mut ticket),
+        };
+        if result.is_err() && !(self.provider.is_up() && self.provider.epoch() == epoch) {
+            self.withdraw_lock(inode, lock, ticket);
+        }
+        result
+    }
+
+    /// Others may share the range as soon as the server has the request, so it is not reclaimed as
+    /// exclusive from here on.
+    fn note_downgrade(&self, inode: &Inode, lock: Lock) {
+        let mut state = inode.state.write();
+        let covers = |it: &Lock| it.range.contains(lock.range) && it.recovery == lock.recovery;
+        if lock.mode == Mode::Shared && state.locks_like(&lock).any(covers) {
+            state.lock(lock);
+        }
+    }
+
+    fn wait_for_lock(
+        &self,
+        inode: &Arc<Inode>,
+        lock: Lock,
+        patience: &dyn Fn() -> bool,
+        last_ticket: &mut Option<u64>,
+    ) -> Result<()> {
         loop {
-            let (ticket, epoch) = (self.next_serial(), self.provider.epoch());
+            let (ticket, epoch) = (*last_ticket.insert(self.next_serial()), self.provider.epoch());
             let waiting = Ticket { inode: Arc::clone(inode), lock, outcome: None };
             self.tickets.0.lock().insert(ticket, waiting);
             let outcome = self.queue_for(inode, lock, ticket, || {
@@ -112,18 +154,36 @@ impl Volume {
     }
 
     fn ask_lock(&self, inode: &Arc<Inode>, lock: Lock, ticket: Option<u64>) -> Result<bool> {
-        let op = Op::Lock { node: inode.id, lock, ticket, reclaim: false };
-        let inode = Arc::clone(inode);
-        self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
-            match answer.take()? {
-                Outcome::Done => {
-                    volume.granted(&inode, lock);
-                    Ok(true)
+        loop {
+            let op = Op::Lock { node: inode.id, lock, ticket, reclaim: false };
+            let inode = Arc::clone(inode);
+            let told = self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
+                match answer.take()? {
+                    // The lease may have run out since then.
+                    _ if answer.replayed => Ok(None),
+                    Outcome::Done => {
+                        volume.granted(&inode, lock);
+                        Ok(Some(true))
+                    }
+                    Outcome::Queued if ticket.is_some() => {
+                        // As with `flock`, the server has dropped the lock that this one replaces.
+                        let mut state = inode.state.write();
+                        let is_plain = !state.strong_owners().contains(&lock.owner);
+                        let is_told = |it: &Ticket| it.outcome.is_some();
+                        let is_told =
+                            ticket.and_then(|it| volume.tickets.0.lock().get(&it).map(is_told));
+                        if lock.family == LockFamily::Whole && is_plain && is_told == Some(false) {
+                            state.unlock(&lock);
+                        }
+                        Ok(Some(false))
+                    }
+                    _ => Err(confused()),
                 }
-                Outcome::Queued if ticket.is_some() => Ok(false),
-                _ => Err(confused()),
+            })?;
+            if let Some(is_granted) = told {
+                return Ok(is_granted);
             }
-        })
+        }
     }
 
     fn granted(&self, inode: &Inode, lock: Lock) {
@@ -145,33 +205,6 @@ impl Volume {
         match self.ask(Request::new(vec![Op::TestLock { node: inode.id, lock }]))? {
             Outcome::Conflict(lock) => Ok(lock),
             _ => Err(confused()),
-        }
-    }
-
-    pub(super) fn release_lock(&self, inode: &Arc<Inode>, lock: Lock) -> Result<()> {
-        // What was written under such a lock must not be lost once nothing marks it as unfinished.
-        let is_strong = inode.state.read().has_strong_locks();
-        if is_strong {
-            self.sync_file(inode)?;
-        }
-        let Lock { owner, family, range, .. } = lock;
-        let op = Op::Unlock { node: inode.id, owner, family, range };
-        let inode = Arc::clone(inode);
-        self.provider.call(Request::new(vec![op]), move |_, mut answer| {
-            answer.take().map(|_| inode.state.write().unlock(&lock))
-        })
-    }
-
-    /// Releases all locks of one owner, or of every owner, at a close.
-    pub(super) fn release_locks(&self, inode: &Arc<Inode>, owner: Option<u64>) {
-        let mut locks = inode.state.read().rare().locks.clone();
-        locks.retain(|lock| owner.is_none_or(|owner| lock.owner == owner));
-        locks.sort_by_key(|lock| (lock.owner, lock.family));
-        locks.dedup_by_key(|lock| (lock.owner, lock.family));
-        for lock in locks {
-            if let Err(error) = self.release_lock(inode, Lock { range: Range::ALL, ..lock }) {
-                tracing::warn!(%error, "cannot release a lock at close");
-            }
         }
     }
 }

@@ -114,7 +114,7 @@ impl Volume {
             if !options.write {
                 self.check_rights(Arc::clone(&inode), Rights::WRITE)?;
             }
-            self.change(caller, &inode, Changes { size: Some(0), ..Changes::default() })?;
+            self.change(caller, &inode, Changes { size: Some(0), ..Changes::default() }, None)?;
         }
         Ok(Opened::new(inode.into_node(), Some(Box::new(handle)), created))
     }

@@ -1,6 +1,7 @@
 //! After a reconnect: finding out what of the cache, the opens and the locks still stands.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use dafs_proto::limits::MAX_BATCH;
 use dafs_proto::{
@@ -11,7 +12,7 @@ use super::Volume;
 use super::inode::{Inode, State};
 use super::ranges::Ranges;
 use crate::counters::Count;
-use crate::provider::{Class, Events, Request, confused};
+use crate::provider::{Answer, Class, Events, Request, confused};
 use crate::{Error, Result};
 
 /// What one `Reclaim` and its answer may take, with this much for each node and range.
@@ -28,7 +29,7 @@ pub(super) struct Recovery {
     pub booted_before: u64,
     /// Counts the times that the session has lapsed.
     pub sessions: u64,
-    /// A change may or may not have run, so nothing that is cached is sure.
+    /// A change may or may not have run, so no cached name or attribute is sure.
     pub in_doubt: bool,
     /// The volume's, when the cache was last known to be good.
     stamp: Option<u64>,
@@ -100,7 +101,9 @@ impl Events for Volume {
         for inode in &inodes {
             let mut state = inode.state.write();
             denies |= inode.opens.lock().denies();
-            if in_doubt {
+            if in_doubt && inode.format == libc::S_IFREG {
+                state.attrs_held = false;
+            } else if in_doubt {
                 self.distrust(inode, &mut state);
             }
             if has_rebooted {
@@ -142,6 +145,13 @@ impl Events for Volume {
 }
 
 impl Volume {
+    /// Comes first for the answer to a change of a file's data or size.
+    pub(super) fn distrust_if_uncertain(&self, inode: &Inode, answer: &Answer) {
+        if answer.uncertain {
+            self.distrust(inode, &mut inode.state.write());
+        }
+    }
+
     /// Drops all that a change of this client's own may have made wrong.
     fn distrust(&self, inode: &Inode, state: &mut State) {
         self.outdate_clean(inode, state);
@@ -169,7 +179,7 @@ impl Volume {
                 state.changes += 1;
             }
         }
-        if continuity != Continuity::Grace && !state.rare().locks.is_empty() {
+        if continuity != Continuity::Grace && state.counts_on_locks() {
             self.lose_locks(inode, state);
         }
         state.rare_mut().former = Some(former);
@@ -177,6 +187,7 @@ impl Volume {
 
     fn lose_locks(&self, inode: &Inode, state: &mut State) {
         state.rare_mut().locks.clear();
+        state.rare_mut().fence.take().inspect(|fence| fence.store(true, Relaxed));
         let name = state.name();
         let why =
             format!("the locks on \"{name}\" ended with this client's lease; take them again");
@@ -326,6 +337,7 @@ impl Volume {
             self.outdate_clean(inode, &mut state);
             exclusive.for_each(|grant| state.held.add(*grant));
             self.outdate(inode, &mut state, &entry.state);
+            state.excuse_sole_holds();
             state.held = held;
             state.version = entry.state.version;
         }

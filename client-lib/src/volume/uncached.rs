@@ -12,7 +12,7 @@ use dafs_proto::{Data, Destination, Op, Outcome, Range, Segment};
 use dafs_transport::{Access, MAX_TRANSFER};
 
 use super::Volume;
-use super::inode::Inode;
+use super::inode::{Fence, Inode};
 use crate::Result;
 use crate::counters::Count;
 use crate::options::Register;
@@ -42,6 +42,19 @@ impl Route {
         region.extend(&mut segments, 0..len);
         let request = Request::new(vec![op(Some(segments))]).within(region);
         Request { lent: matches!(self, Self::Lent(_)), ..request }
+    }
+}
+
+/// What must still hold when a change that goes past the cache is sent, and when it runs.
+#[derive(Clone, Default)]
+pub(super) struct Terms {
+    pub fence: Fence,
+    pub only_if_held: bool,
+}
+
+impl Terms {
+    pub fn bind(&self, request: Request) -> Request {
+        Request { void: self.fence.clone(), only_if_held: self.only_if_held, ..request }
     }
 }
 
@@ -171,21 +184,22 @@ impl Volume {
         inode: &Arc<Inode>,
         data: &[u8],
         offset: Option<u64>,
+        fence: Fence,
     ) -> Result<Bytes<u64>> {
         if let (true, Some(offset)) = (data.is_empty(), offset) {
             return Ok(offset..offset);
         }
         let _changing = self.changing(inode);
         self.flush_file(inode)?;
-        self.check_sole_holds(inode)?;
+        let target = (inode, &Terms { fence, only_if_held: self.check_sole_holds(inode)? });
         self.counters.add(Count::UncachedWrites, 1);
         let (mut start, mut done) = (offset.unwrap_or(0), 0);
         if offset.is_none() {
             // The first request makes room for all of it.
             let first = &data[..data.len().min(MAX_TRANSFER)];
-            let appended = match self.append_first(inode, first, data.len(), false) {
+            let appended = match self.append_first(target, first, data.len(), false) {
                 Err(error) if error.errno() == libc::ENOMEM => self.append_first(
-                    inode,
+                    target,
                     &first[..first.len().min(MAX_INLINE)],
                     data.len(),
                     true,
@@ -200,7 +214,7 @@ impl Volume {
             let offset = at + piece.start as u64;
             // SAFETY: the data is borrowed until `pipeline` has had every answer.
             unsafe {
-                self.send_write(inode, &rest[piece], inline, |data| Op::Write {
+                self.send_write(target, &rest[piece], inline, |data| Op::Write {
                     node: inode.id,
                     offset,
                     data,
@@ -215,14 +229,14 @@ impl Volume {
 
     fn append_first(
         &self,
-        inode: &Arc<Inode>,
+        target: (&Arc<Inode>, &Terms),
         first: &[u8],
         total: usize,
         inline: bool,
     ) -> Result<Bytes<u64>> {
-        let op = |data| Op::Append { node: inode.id, data, total: total as u64 };
+        let op = |data| Op::Append { node: target.0.id, data, total: total as u64 };
         // SAFETY: the data is borrowed until the promise is redeemed.
-        let (route, promise) = unsafe { self.send_write(inode, first, inline, op) }?;
+        let (route, promise) = unsafe { self.send_write(target, first, inline, op) }?;
         self.provider.redeem(&promise).inspect(|_| self.recycle(route))
     }
 
@@ -230,7 +244,7 @@ impl Volume {
     /// `data` must stay valid until the promise is kept.
     unsafe fn send_write(
         &self,
-        inode: &Arc<Inode>,
+        (inode, terms): (&Arc<Inode>, &Terms),
         data: &[u8],
         inline: bool,
         op: impl FnOnce(Data) -> Op,
@@ -245,14 +259,15 @@ impl Volume {
             op(segments.map_or_else(|| Data::Inline(data.to_vec()), Data::Direct))
         });
         let inode = Arc::clone(inode);
-        let promise = self
-            .provider
-            .promise(request, move |volume, mut answer| volume.wrote(&inode, &mut answer));
+        let promise = self.provider.promise(terms.bind(request), move |volume, mut answer| {
+            volume.wrote(&inode, &mut answer)
+        });
         Ok((route, promise))
     }
 
     /// Takes in the outcome of an uncached write.
     pub(super) fn wrote(&self, inode: &Inode, answer: &mut Answer) -> Result<Bytes<u64>> {
+        self.distrust_if_uncertain(inode, answer);
         let Outcome::Wrote { offset, count, state } = self.outcome_of(answer)? else {
             return Err(confused());
         };
@@ -267,15 +282,17 @@ impl Volume {
         mode: i32,
         offset: u64,
         len: u64,
+        fence: Fence,
     ) -> Result<()> {
         let _changing = self.changing(inode);
         self.flush_file(inode)?;
-        self.check_sole_holds(inode)?;
+        let terms = Terms { fence, only_if_held: self.check_sole_holds(inode)? };
         let moves = mode & (libc::FALLOC_FL_COLLAPSE_RANGE | libc::FALLOC_FL_INSERT_RANGE) != 0;
         let bytes = if moves { Range::from(offset) } else { Range::at(offset, len) };
         let op = Op::Allocate { node: inode.id, mode: mode as u32, offset, len };
         let inode = Arc::clone(inode);
-        self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
+        self.provider.call(terms.bind(Request::new(vec![op])), move |volume, mut answer| {
+            volume.distrust_if_uncertain(&inode, &answer);
             let told = volume.state_in(&mut answer)?;
             volume.absorb_change(&inode, &told, bytes, answer.replayed);
             Ok(())

@@ -66,7 +66,7 @@ impl OpenFile {
         let (Some(pool), Some(start)) = (pool, offset) else {
             return match pool.filter(|pool| data.len() <= pool.span && !data.is_empty()) {
                 Some(pool) => self.write_span(pool, data, None),
-                None => volume.write_uncached(&self.inode, data, offset),
+                None => self.write_uncached(data, offset),
             };
         };
         let mut done = 0;
@@ -76,7 +76,8 @@ impl OpenFile {
             match self.write_span(pool, &data[done..done + len], Some(at)) {
                 Ok(written) if written.end < at + len as u64 => return Ok(start..written.end),
                 Ok(_) => done += len,
-                Err(_) if done > 0 => break,
+                // It may be the one report of a loss.
+                Err(error) if done > 0 && error.errno() != libc::EIO => break,
                 Err(error) => return Err(error),
             }
         }
@@ -109,7 +110,11 @@ impl OpenFile {
                 break;
             }
         }
-        volume.write_uncached(&self.inode, data, offset)
+        self.write_uncached(data, offset)
+    }
+
+    fn write_uncached(&self, data: &[u8], offset: Option<u64>) -> Result<Bytes<u64>> {
+        self.fenced(|fence| self.volume.write_uncached(&self.inode, data, offset, fence))
     }
 
     /// Writes all of `data` into the cache, or nothing.
@@ -126,7 +131,7 @@ impl OpenFile {
         if end > MAX_OFFSET.min(SURELY_ALLOWED.max(state.size)) || state.is_set_id() {
             return Attempt::Refused;
         }
-        if state.is_sole_hold_broken() {
+        if state.is_sole_hold_broken() || self.has_news(&state) {
             return Attempt::Refused;
         }
         let extent = state.extent(start, data.len());

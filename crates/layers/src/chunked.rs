@@ -108,7 +108,9 @@ impl ChunkedFile {
 
     /// Makes what there is of `range` read as zeros.
     pub fn zero(&mut self, backing: &dyn Backing, range: Range<u64>) -> Result<()> {
-        self.with(backing, (), |state| state.zero(backing, range))
+        self.with(backing, (), |state| {
+            state.secure(backing).and_then(|()| state.zero(backing, range))
+        })
     }
 
     /// What comes before an `fsync` of the backing file. After that, damage to the earlier writes
@@ -158,7 +160,7 @@ impl ChunkedFile {
             self.state = Some(Box::new(State::create(Arc::clone(&self.codec), backing)?));
         }
         self.unfinished = true;
-        self.with(backing, (), work)
+        self.with(backing, (), |state| state.secure(backing).and_then(|()| work(state)))
     }
 
     /// After a failure, the stored form says how far the work got.

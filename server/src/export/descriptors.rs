@@ -28,11 +28,7 @@ pub(crate) struct Descriptor {
 impl Descriptor {
     /// `fsync`.
     pub fn sync(&self) -> rustix::io::Result<()> {
-        let Some(simulator) = dafs_os::simulation::simulator() else {
-            return rustix::fs::fsync(self);
-        };
-        simulator.sync(self.as_fd());
-        Ok(())
+        sync(self)
     }
 
     pub fn sync_file_system(&self) -> rustix::io::Result<()> {
@@ -171,4 +167,13 @@ impl Descriptors {
             }
         }
     }
+}
+
+/// `fsync` of a file in the export.
+pub(crate) fn sync(file: impl AsFd) -> rustix::io::Result<()> {
+    let Some(simulator) = dafs_os::simulation::simulator() else {
+        return rustix::fs::fsync(file);
+    };
+    simulator.sync(file.as_fd());
+    Ok(())
 }

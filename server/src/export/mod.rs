@@ -24,7 +24,7 @@ use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags};
 use rustix::io::{Errno, Result};
 use rustix::path::DecInt;
 
-pub(crate) use descriptors::{Descriptor, Descriptors};
+pub(crate) use descriptors::{Descriptor, Descriptors, sync};
 pub(crate) use generation::mix;
 pub(crate) use names::read_names;
 pub(crate) use node::Node;

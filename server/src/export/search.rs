@@ -11,7 +11,7 @@ use std::sync::Arc;
 use dafs_proto::{NodeId, Rights};
 use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::fs::FileType;
-use rustix::io::Result;
+use rustix::io::{Errno, Result};
 
 use super::{Export, Node, read_names};
 
@@ -25,12 +25,28 @@ struct Search {
     directories: VecDeque<Arc<Node>>,
     visited: FxHashSet<NodeId>,
     names_left: usize,
+    /// Why it may have missed a node.
+    failure: Option<Errno>,
 }
 
 impl Export {
     /// Those of `wanted` that are in the export, each with a name that leads to it. The caller
     /// holds `renames`.
     pub fn search(&self, wanted: &[NodeId]) -> FxHashMap<NodeId, Arc<Node>> {
+        self.walk(wanted).found
+    }
+
+    /// The node, or `ESTALE` if it surely is not in the export.
+    pub fn find_by_id(&self, id: NodeId) -> Result<Arc<Node>> {
+        self.known_by_id(id).map(Ok).unwrap_or_else(|| {
+            let _still = self.renames.lock();
+            let mut search = self.walk(&[id]);
+            let failure = search.failure.or((search.names_left == 0).then_some(Errno::TOOBIG));
+            search.found.remove(&id).ok_or(failure.unwrap_or(Errno::STALE))
+        })
+    }
+
+    fn walk(&self, wanted: &[NodeId]) -> Search {
         let mut search = Search {
             wanted: wanted.iter().copied().collect(),
             inodes: wanted.iter().map(|id| id.inode).collect(),
@@ -38,26 +54,34 @@ impl Export {
             directories: VecDeque::from([self.root.clone()]),
             visited: FxHashSet::default(),
             names_left: MAX_SEARCHED,
+            failure: None,
         };
         while !search.wanted.is_empty()
             && search.names_left > 0
             && let Some(dir) = search.directories.pop_front()
         {
             if search.visited.insert(dir.id) {
-                // What the server cannot read, it cannot serve either.
-                let _ = self.search_in(&dir, &mut search);
+                match self.search_in(&dir, &mut search) {
+                    // What the server cannot read, it cannot serve either.
+                    Ok(()) | Err(Errno::ACCESS | Errno::STALE | Errno::NOENT) => {}
+                    Err(error) => search.failure = Some(error),
+                }
             }
         }
-        search.found
+        search
     }
 
     fn search_in(&self, dir: &Arc<Node>, search: &mut Search) -> Result<()> {
         let fd = self.reopen(dir, &*self.descend_to(dir)?, Rights::READ)?;
+        // Some file systems list other inode numbers than `stat` gives.
+        let mut is_listed_right = false;
         read_names(&fd, 0, |entry| {
-            if (search.inodes.contains(&entry.ino())
+            if (!is_listed_right
+                || search.inodes.contains(&entry.ino())
                 || matches!(entry.file_type(), FileType::Directory | FileType::Unknown))
                 && let Some((node, _)) = self.lookup(dir, &fd, entry.file_name().to_bytes())?
             {
+                is_listed_right |= !node.is_dir() && node.id.inode == entry.ino();
                 if search.wanted.remove(&node.id) {
                     search.found.insert(node.id, node.clone());
                 }

@@ -168,6 +168,19 @@ impl FileLocks {
         self.cut_out(lock.range, |piece| piece.is_own(client, lock));
     }
 
+    /// Puts failed pieces in the place of the owner's strong ones in the range.
+    pub fn fail(&mut self, client: u64, lock: &Lock) {
+        let is_hit = |it: &Piece| it.is_strong() && it.is_own(client, lock) && meet(&it.lock, lock);
+        let hit = Vec::from_iter(self.pieces.iter().copied().filter(is_hit));
+        self.cut_out(lock.range, is_hit);
+        for mut piece in hit {
+            let Range { start, end } = piece.lock.range;
+            piece.lock.range = Range::new(start.max(lock.range.start), end.min(lock.range.end));
+            piece.fail();
+            self.pieces.push(piece);
+        }
+    }
+
     pub fn take_reservation(&mut self, number: u64) -> Option<Piece> {
         let at = self.pieces.iter().position(|it| it.is_reserved() && it.undo == number)?;
         Some(self.pieces.remove(at))

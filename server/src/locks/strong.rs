@@ -11,9 +11,10 @@ use std::sync::Arc;
 
 use dafs_coherence::Need;
 use dafs_proto::{Failure, Lock, LockRecovery, Mode, NodeId, Range, Rights};
+use rustix::io::Errno;
 
 use super::{Asker, LockTable, Locks};
-use crate::export::Node;
+use crate::export::{self, Node};
 use crate::state::Store;
 use crate::volume::{Locked, Volume};
 use crate::watch::Own;
@@ -26,6 +27,8 @@ pub(crate) enum Change {
     /// With the number of its reservation.
     Lock(Lock, u64),
     Unlock(Lock),
+    /// An unlock after lost writes.
+    Fail(Lock),
 }
 
 /// The strong locks that the last server left.
@@ -42,10 +45,24 @@ impl Locked<'_> {
         self.run_claimed(&[Need::data(id, Range::ALL, Mode::Shared)], move |volume| {
             let prepared = match node {
                 Some(node) => volume.prepare(&node, change),
+                // The file is gone, and so nothing is left to keep safe.
+                None if !matches!(change, Change::Lock(..)) => Ok(()),
                 None => Err(io::Error::from_raw_os_error(libc::ESTALE)),
             };
             let _in_turn = volume.storing.lock();
+            // A request that was dropped with its connection comes again, and may have overtaken this.
+            if let Asker::Request(claim) = asker
+                && let mut core = volume.lock()
+                && !core.locks.storing.contains_key(&claim)
+            {
+                if let Change::Lock(_, number) = change {
+                    core.locks.table.abort(id, number);
+                }
+                drop(core);
+                return volume.sweep_undo();
+            }
             let apply = |table: &mut LockTable| match change {
+                Change::Fail(lock) => Some(table.fail(client, id, &lock)),
                 Change::Lock(_, number) => table.confirm(id, number).then_some(Ok(())),
                 Change::Unlock(lock) => Some(table.unlock(client, id, &lock)),
             };
@@ -56,8 +73,11 @@ impl Locked<'_> {
                 (Err(error), Change::Lock(_, number)) => {
                     core.locks.table.abort(id, number).then(|| Err(failure(error)))
                 }
-                (Err(error), Change::Unlock(_)) => Some(Err(failure(error))),
+                (Err(error), _) => Some(Err(failure(error))),
             };
+            if matches!(change, Change::Fail(_)) {
+                core.recover_locks();
+            }
             let took_effect = result == Some(Ok(()));
             match (result, asker) {
                 (None, Asker::Ticket(_)) => {}
@@ -86,13 +106,10 @@ impl Locked<'_> {
             self.run_claimed(&[Need::data(id, Range::ALL, Mode::Exclusive)], move |volume| {
                 let _in_turn = volume.storing.lock();
                 let export = &volume.export;
-                let node = export.known_by_id(id).or_else(|| {
-                    let _still = export.renames.lock();
-                    export.search(&[id]).remove(&id)
-                });
+                let node = export.find_by_id(id);
                 let due: Vec<_> =
                     volume.lock().locks.table.rollbacks().filter(|it| it.0 == id).collect();
-                due.into_iter().for_each(|rollback| volume.roll_back(node.as_ref(), rollback));
+                due.into_iter().for_each(|rollback| volume.roll_back(&node, rollback));
                 volume.sweep_undo();
             });
         }
@@ -118,7 +135,7 @@ impl Volume {
 
     fn prepare(&self, node: &Arc<Node>, change: Change) -> io::Result<()> {
         let file = self.open_to_roll_back(node)?;
-        file.sync_data()?;
+        export::sync(&file)?;
         match change {
             Change::Lock(lock, number) if lock.recovery == LockRecovery::AutoRecover => {
                 self.store.save_undo(number, &file, lock.range)
@@ -127,9 +144,13 @@ impl Volume {
         }
     }
 
-    fn roll_back(self: &Arc<Self>, node: Option<&Arc<Node>>, rollback: (NodeId, Range, u64)) {
+    fn roll_back(
+        self: &Arc<Self>,
+        node: &Result<Arc<Node>, Errno>,
+        rollback: (NodeId, Range, u64),
+    ) {
         let (_, range, number) = rollback;
-        let undone = node.map(|node| {
+        let undone = node.as_ref().map_err(|&errno| errno.into()).and_then(|node| {
             let undone = self.open_to_roll_back(node).and_then(|file| {
                 self.watch.own(&[node], Own::Contents, || self.store.undo(number, &file, range))
             });
@@ -137,14 +158,15 @@ impl Volume {
             self.export.advance_epoch();
             undone
         });
-        let (volume, path) = (&self.name, node.map(|node| node.path()).unwrap_or_default());
+        let (volume, path) =
+            (&self.name, node.as_ref().map(|node| node.path()).unwrap_or_default());
         let path = path.escape_ascii();
         let done = match undone {
-            Some(Ok(())) => {
+            Ok(()) => {
                 tracing::warn!(?volume, "rolled \"{path}\" back: the holder of its lock failed");
                 true
             }
-            Some(Err(error)) if error.raw_os_error() != Some(libc::ESTALE) => {
+            Err(error) if error.raw_os_error() != Some(libc::ESTALE) => {
                 tracing::error!(
                     ?volume,
                     "cannot roll \"{path}\" back, so its lock is broken: {error}"

@@ -162,6 +162,12 @@ impl LockTable {
         Ok(())
     }
 
+    /// As `unlock`, but the strong locks among it stay, broken or due for a rollback.
+    pub fn fail(&mut self, client: u64, node: NodeId, lock: &Lock) -> Result<(), Failure> {
+        self.change(node, |file| file.fail(client, lock));
+        self.unlock(client, node, lock)
+    }
+
     /// Ends a wait, unless its answer has been given.
     pub fn cancel(&mut self, client: u64, ticket: u64) {
         for node in self.nodes_of(client) {

@@ -105,7 +105,8 @@ impl Step<'_> {
                 core.behind.push((ahead, self.claim));
                 return Err(Stop::Wait);
             }
-            if core.table.pass(self.claim, data, clock::now()) {
+            let is_outdated = self.only_if_held && core.table.is_revoked(self.holder, data);
+            if !is_outdated && core.table.pass(self.claim, data, clock::now()) {
                 drop(core);
                 // An append, or a cut, starts from the size that the operation has seen.
                 let is_stale = self.export.epoch() != self.epoch
@@ -114,6 +115,7 @@ impl Step<'_> {
             }
         }
         match attrs {
+            _ if self.only_if_held => Err(Failure::new(Failure::NOT_HELD).into()),
             [] => self.claim(&[data]),
             _ => self.claim(&[data, attrs[0]]),
         }

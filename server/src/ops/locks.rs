@@ -49,6 +49,7 @@ impl Step<'_> {
         owner: u64,
         family: LockFamily,
         range: Range,
+        failed: bool,
     ) -> Result<Outcome> {
         if let Some(outcome) = self.stored() {
             return outcome;
@@ -60,8 +61,9 @@ impl Step<'_> {
         let mut core = self.volume.lock();
         let client = self.client(&core)?;
         match core.locks.table.has_strong(client, id, &lock) {
-            true if self.is_first() => self.store(core, id, Change::Unlock(lock)),
-            true => Err(would_wait()),
+            true if !self.is_first() => Err(would_wait()),
+            true if failed => self.store(core, id, Change::Fail(lock)),
+            true => self.store(core, id, Change::Unlock(lock)),
             false => Ok(core.locks.table.unlock(client, id, &lock).map(|()| Outcome::Done)?),
         }
     }

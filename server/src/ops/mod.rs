@@ -93,6 +93,7 @@ pub(crate) struct Step<'a> {
     pub claim: Claim,
     pub actor: Actor<'a>,
     pub may_block: bool,
+    pub only_if_held: bool,
     pub cargo: &'a [u8],
     chain: &'a mut Chain,
     /// The export's epoch before the operation looked at anything.
@@ -118,6 +119,7 @@ impl<'a> Step<'a> {
             claim,
             actor: Actor { user, server: &volume.host.identity },
             may_block: false,
+            only_if_held: false,
             cargo: &[],
             chain,
             epoch: volume.export.epoch(),
@@ -199,7 +201,9 @@ impl<'a> Step<'a> {
             }
             Op::Lock { node, lock, ticket, reclaim } => self.lock(node, lock, ticket, reclaim),
             Op::CancelLock { ticket } => self.cancel_lock(ticket),
-            Op::Unlock { node, owner, family, range } => self.unlock(node, owner, family, range),
+            Op::Unlock { node, owner, family, range, failed } => {
+                self.unlock(node, owner, family, range, failed)
+            }
             Op::TestLock { node, lock } => self.test_lock(node, lock),
             Op::Status => {
                 self.block()?;

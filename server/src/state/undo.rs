@@ -55,6 +55,9 @@ impl Store {
         let (undo, header) = self.open_undo(&name).map_err(|it| self.error("read", &name, it))?;
         let Header { file_size, start, len, .. } = header;
         let size = file.metadata()?.len();
+        // The next owner rolls back too, and then lets others write.
+        let in_office = || self.own(&name).map(drop);
+        in_office()?;
         // What the holder added goes first, since it may have filled the disk.
         let added = Range::new(range.start.max(file_size), range.end.min(size));
         if range.start <= file_size && size <= range.end && file_size <= range.end {
@@ -64,9 +67,10 @@ impl Store {
         }
         let first = range.start.max(start);
         let count = range.end.min(start.saturating_add(len)).saturating_sub(first);
-        let put = |at, chunk: &[u8]| file.write_all_at(chunk, first + at);
+        let put =
+            |at, chunk: &[u8]| in_office().and_then(|()| file.write_all_at(chunk, first + at));
         read_chunks(&undo, HEADER + (first - start), count, put)?;
-        file.sync_all()
+        Ok(crate::export::sync(file)?)
     }
 
     /// Removes the undo files that are not `needed`, which is asked once they are listed.

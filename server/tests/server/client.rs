@@ -86,7 +86,13 @@ impl Client {
 
     pub fn request(&mut self, slot: u16, ops: Vec<Op>) -> Request {
         self.sequence += 1;
-        Request { slot, sequence: self.sequence, identity: self.identity.clone(), ops }
+        Request {
+            slot,
+            sequence: self.sequence,
+            identity: self.identity.clone(),
+            only_if_held: false,
+            ops,
+        }
     }
 
     /// Sends without waiting for the reply.

@@ -35,6 +35,26 @@ fn a_read_waits_for_the_delayed_writes_of_another() {
 }
 
 #[test]
+fn a_change_that_counts_on_a_delegation_is_refused_without_it() {
+    let server = Server::start(Transport::Shm);
+    let (mut writer, mut reader, node) = writer_and_reader(&server);
+    let errno_if_held = |writer: &mut Client, op| {
+        let request = Request { only_if_held: true, ..writer.request(0, vec![op]) };
+        writer.say(&ClientMessage::Request(request));
+        writer.reply(0).failure.map(|failure| failure.code)
+    };
+    assert_eq!(errno_if_held(&mut writer, write(node, 0, "in time")), None);
+    reader.post(1, vec![read(node)]);
+    writer.give_back(Rights::WRITE);
+    reader.reply(1);
+    let cut = Op::SetAttr { node, changes: Changes { size: Some(1), ..Changes::default() } };
+    for op in [write(node, 0, "late"), append(node, "late"), cut] {
+        assert_eq!(errno_if_held(&mut writer, op), Some(Failure::NOT_HELD));
+    }
+    assert_eq!(reader.read(node).unwrap(), b"in time");
+}
+
+#[test]
 fn only_the_first_operation_of_a_chain_waits() {
     let server = Server::start(Transport::Shm);
     let (mut writer, mut reader, node) = writer_and_reader(&server);

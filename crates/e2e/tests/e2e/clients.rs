@@ -1,5 +1,6 @@
 //! Connecting, and counting what a client does.
 
+use dafs_client::layer::{Handle, Target};
 use dafs_client::{Client, File, OpenOptions};
 use dafs_testkit::{Server, Transport};
 
@@ -25,6 +26,13 @@ pub fn stacked(server: &Server, layers: &str) -> String {
 /// Opens for reading and writing, and creates what is missing.
 pub fn open(client: &Client, path: &str) -> File {
     client.open_with(path, &OpenOptions::new().read(true).write(true).create(true)).unwrap()
+}
+
+/// Opens a file in the root as a layer would, for reading and writing.
+pub fn handle(client: &Client, name: &str) -> Box<dyn Handle> {
+    let (layer, caller) = client.layer().unwrap();
+    let (root, both) = (layer.root().unwrap(), OpenOptions::new().read(true).write(true));
+    layer.open(caller, Target::Name(&root, name.as_ref()), &both).unwrap().handle.unwrap()
 }
 
 pub fn read(file: &File, offset: u64, len: usize) -> Vec<u8> {

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod leases;
+mod locking;
 mod reordering;
 mod retries;
 mod shortages;

@@ -1,12 +1,8 @@
 //! Holds make several reads and writes one step among clients.
 
-use std::ffi::OsStr;
-
-use dafs_client::OpenOptions;
-use dafs_client::layer::Target;
 use dafs_testkit::{Server, Transport};
 
-use crate::clients::{connect, server};
+use crate::clients::{connect, handle, server};
 
 #[test]
 fn increments_under_a_hold_are_never_lost() {
@@ -17,11 +13,7 @@ fn increments_under_a_hold_are_never_lost() {
         for options in ["", "cache=0", "cache=16K&block=4K"] {
             let client = connect(&server, options);
             scope.spawn(move || {
-                let (layer, caller) = client.layer().unwrap();
-                let (root, both) =
-                    (layer.root().unwrap(), OpenOptions::new().read(true).write(true));
-                let opened = layer.open(caller, Target::Name(&root, OsStr::new("count")), &both);
-                let file = opened.unwrap().handle.unwrap();
+                let file = handle(&client, "count");
                 for _ in 0..TURNS {
                     let hold = file.hold(0..u64::MAX, true).unwrap();
                     let mut bytes = [0; 8];
@@ -41,10 +33,7 @@ fn a_hold_that_was_revoked_writes_nothing_over_another_clients_change() {
     for (name, options) in [("cached", ""), ("uncached", "cache=0")] {
         server.put(name, b"old");
         let (slow, other) = (connect(&server, options), connect(&server, "close=flush"));
-        let (layer, caller) = slow.layer().unwrap();
-        let (root, both) = (layer.root().unwrap(), OpenOptions::new().read(true).write(true));
-        let opened = layer.open(caller, Target::Name(&root, OsStr::new(name)), &both);
-        let file = opened.unwrap().handle.unwrap();
+        let file = handle(&slow, name);
         let hold = file.hold(0..u64::MAX, true).unwrap();
         other.write(name, "new").unwrap();
         assert_eq!(file.write_at(b"bad", 0).unwrap_err().errno(), libc::EIO);

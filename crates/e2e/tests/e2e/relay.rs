@@ -14,10 +14,13 @@ pub struct Relay {
     line: Arc<Mutex<Line>>,
 }
 
+/// Is shown the bytes that have come.
+type Condition = Box<dyn Fn(&[u8]) -> bool + Send>;
+
 #[derive(Default)]
 struct Line {
     is_cut: bool,
-    cut_when: Option<Box<dyn Fn() -> bool + Send>>,
+    cut_when: Option<Condition>,
     hold_when: Option<Box<dyn Fn() -> bool + Send>>,
     time_per_byte: Duration,
     carried: Vec<u8>,
@@ -50,7 +53,12 @@ impl Relay {
 
     /// The first bytes that come once `condition` holds are lost, and the line stays cut.
     pub fn cut_when(&self, condition: impl Fn() -> bool + Send + 'static) {
-        self.line.lock().unwrap().cut_when = Some(Box::new(condition));
+        self.line.lock().unwrap().cut_when = Some(Box::new(move |_| condition()));
+    }
+
+    /// The same for the first message with `mark` in it.
+    pub fn cut_before(&self, mark: &'static [u8]) {
+        self.line.lock().unwrap().cut_when = Some(Box::new(|bytes| contains(bytes, mark)));
     }
 
     /// The first bytes that come once `condition` holds are overtaken by the next that go their way.
@@ -75,8 +83,12 @@ impl Relay {
     }
 
     pub fn has_carried(&self, bytes: &[u8]) -> bool {
-        self.line.lock().unwrap().carried.windows(bytes.len()).any(|window| window == bytes)
+        contains(&self.line.lock().unwrap().carried, bytes)
     }
+}
+
+fn contains(bytes: &[u8], part: &[u8]) -> bool {
+    bytes.windows(part.len()).any(|window| window == part)
 }
 
 fn carry(mut from: TcpStream, mut to: TcpStream, line: Arc<Mutex<Line>>) {
@@ -85,7 +97,7 @@ fn carry(mut from: TcpStream, mut to: TcpStream, line: Arc<Mutex<Line>>) {
         let (mut bytes, mut held) = (vec![0; 256 << 10], Vec::new());
         while let Ok(len @ 1..) = from.read(&mut bytes) {
             let mut line = line.lock().unwrap();
-            line.is_cut |= line.cut_when.take_if(|condition| condition()).is_some();
+            line.is_cut |= line.cut_when.take_if(|condition| condition(&bytes[..len])).is_some();
             if line.is_cut {
                 break;
             }

@@ -51,7 +51,9 @@ impl Header {
     pub fn read(codec: &Codec, backing: &dyn Backing) -> Result<Option<Self>> {
         let mut bytes = vec![0; Self::len(codec) as usize];
         let count = backing.read_at(&mut bytes, 0)?;
-        if count == 0 {
+        // A power cut can keep the size of a new header, and lose its bytes.
+        let is_blank = count == bytes.len() && bytes.iter().all(|&byte| byte == 0);
+        if count == 0 || is_blank && backing.read_at(&mut [0], count as u64)? == 0 {
             return Ok(None);
         }
         let name = codec.name();

@@ -64,6 +64,8 @@ pub(super) struct State {
     /// How many records it has taken in.
     pub records: u64,
     reading: Reading,
+    /// Whether it rests on what another writer may not have synced.
+    is_borrowed: bool,
 }
 
 impl State {
@@ -81,6 +83,7 @@ impl State {
             last_at: 0,
             is_new: false,
             records: 0,
+            is_borrowed: true,
         }
     }
 
@@ -89,7 +92,7 @@ impl State {
         header.write(&codec, backing)?;
         // Records with no header would look like a plain file.
         backing.order()?;
-        Ok(Self { is_new: true, ..Self::new(codec, header) })
+        Ok(Self { is_new: true, is_borrowed: false, ..Self::new(codec, header) })
     }
 
     /// Goes on from `earlier` if there has been no checkpoint since.
@@ -103,7 +106,8 @@ impl State {
             && earlier.has_its_last_record(backing)?
         {
             let before = (earlier.end, earlier.header.proven);
-            let state = Self { header, is_new: false, ..earlier }.with_log(backing)?;
+            let state =
+                Self { header, is_new: false, is_borrowed: true, ..earlier }.with_log(backing)?;
             // If the log has not moved on, what changed the file was no writer of this format.
             if (state.end, header.proven) != before {
                 return Ok(state);
@@ -368,6 +372,12 @@ impl State {
         backing.write_at(&bytes, self.end)?;
         self.apply(record, len, digest);
         Ok(())
+    }
+
+    /// Comes before a change. If a crash took an earlier writer's record, those after it would go too,
+    /// and their writer would not hear of it.
+    pub fn secure(&mut self, backing: &dyn Backing) -> Result<()> {
+        if std::mem::take(&mut self.is_borrowed) { backing.order() } else { Ok(()) }
     }
 
     /// Records in the header that the log is whole.

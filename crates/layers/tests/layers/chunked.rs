@@ -94,6 +94,30 @@ fn a_crash_leaves_the_file_as_it_was_at_some_time_since_its_last_sync() {
 }
 
 #[test]
+fn a_header_of_which_a_crash_kept_only_the_size_is_an_empty_file() {
+    for (layer, header) in [("compress", 121), ("encrypt", 144)] {
+        let medium = Medium::holding(&vec![0; header]);
+        let stack = Stack::new(&[layer], &medium);
+        assert_eq!(stack.contents().unwrap(), b"");
+        stack.write(b"new", 0).unwrap();
+        assert_eq!(Stack::new(&[layer], &medium).contents().unwrap(), b"new");
+    }
+}
+
+#[test]
+fn a_writer_syncs_another_writers_log_once_before_it_adds_to_it() {
+    let medium = Medium::default();
+    let writers = [(); 2].map(|()| Stack::new(&["encrypt"], &medium));
+    writers[0].write(b"first", 0).unwrap();
+    for writer in writers.iter().rev() {
+        let before = medium.syncs.get();
+        writer.catch_up();
+        (0..3).for_each(|at| writer.write(b"next", at).unwrap());
+        assert_eq!(medium.syncs.get() - before, 1);
+    }
+}
+
+#[test]
 fn text_shrinks_and_noise_barely_grows() {
     let (words, random) = (text(2 << 20), noise(2 << 20, &mut Rng::with_seed(1)));
     for layers in STACKS {
