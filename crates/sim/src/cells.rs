@@ -18,6 +18,8 @@ pub enum File {
     Log,
     /// Only replaced, by a rename.
     Current,
+    /// Only used under locks.
+    Ledger,
 }
 
 impl File {
@@ -29,7 +31,7 @@ impl File {
         let place = match self {
             _ if value == 0 => 0,
             Self::Data(number) => u64::from(number) << 16 | cell as u64,
-            Self::Log | Self::Current => 0xffff_ffff,
+            Self::Log | Self::Current | Self::Ledger => 0xffff_ffff,
         };
         (place << 32 | u64::from(value)).to_le_bytes()
     }

@@ -3,13 +3,16 @@
 //! A write *binds* a later read, which must then see it or something newer, if
 //! - it succeeded, and its client has had no trouble since;
 //! - or its client has synced since, with no error in between;
-//! - or another client has read it, and the server's host has not rebooted since it was made.
+//! - or another client has read it, and the server's host has not rebooted since it was made or,
+//!   if that is later, since the reader can have cached it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::cells::{CELLS, File, Value};
-use crate::history::{Action, Call, History, Span};
+use crate::history::{Action, Call, History, Span, overlap};
+use crate::ledger;
+use crate::trial::LEASE;
 
 /// A call that changes a file, and when it became safe.
 struct Change<'a> {
@@ -22,8 +25,8 @@ struct Change<'a> {
 struct Checker<'a> {
     history: &'a History,
     changes: BTreeMap<File, Vec<Change<'a>>>,
-    /// When another process than the writer had first read a value in a cell.
-    shown: BTreeMap<(Value, usize), Duration>,
+    /// When another process than the writer first read a value in a cell, since the last reboot.
+    shown: BTreeMap<(Value, usize), Span>,
 }
 
 /// The first broken promise.
@@ -45,27 +48,31 @@ pub fn check(history: &History) -> Result<(), String> {
             for (cell, &value) in cells.clone().zip(&call.seen).filter(|(_, value)| **value > 0) {
                 // A value is its call's place in the history, from 1.
                 if history.calls[value as usize - 1].process != call.process {
-                    checker.shown.entry((value, cell)).or_insert(call.span.end);
+                    let shown = checker.shown.entry((value, cell)).or_insert(call.span.clone());
+                    if has_rebooted(history, shown.start.saturating_sub(LEASE)..call.span.start) {
+                        *shown = call.span.clone();
+                    }
                 }
             }
         }
     }
-    Ok(())
+    ledger::check(&history.tenures)
 }
 
 /// With no faults, no call has a reason to wait for a lease or a time limit.
 pub fn check_pace(history: &History, limit: Duration) -> Result<(), String> {
-    let slow = history.calls.iter().find(|call| call.span.end - call.span.start > limit);
+    let mut calls = history.calls.iter().filter(|call| call.action != Action::Lock);
+    let slow = calls.find(|call| call.span.end - call.span.start > limit);
     slow.map_or(Ok(()), |call| Err(format!("a delay with no cause\n  {call}")))
+}
+
+fn has_rebooted(history: &History, within: Span) -> bool {
+    history.reboots.iter().any(|time| within.contains(time))
 }
 
 fn is_change(call: &Call) -> bool {
     use Action::{Append, Publish, Truncate, Write};
     matches!(call.action, Write(..) | Truncate(_) | Append(..) | Publish(_))
-}
-
-fn overlap(a: &Span, b: &Span) -> bool {
-    a.start <= b.end && b.start <= a.end
 }
 
 /// When the change was promised to be on stable storage.
@@ -117,8 +124,10 @@ impl Checker<'_> {
         let since = change.call.span.start..read.span.end;
         let is_shown = || {
             let shown = value_in(change, cell).and_then(|value| self.shown.get(&(value, cell)));
-            shown.is_some_and(|&time| time < read.span.start)
-                && !self.history.reboots.iter().any(|time| since.contains(time))
+            shown.is_some_and(|shown| {
+                let fetched = shown.start.saturating_sub(LEASE).max(since.start);
+                shown.end < read.span.start && !has_rebooted(self.history, fetched..since.end)
+            })
         };
         if change.done < read.span.start && !self.had_trouble(change.call, &since) || is_shown() {
             Some("a stale read")

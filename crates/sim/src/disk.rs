@@ -34,6 +34,9 @@ struct File {
     real_change: Duration,
     change: Duration,
     durable: Snapshot,
+    size: u64,
+    /// When it was seen to have shrunk, and to what size.
+    cuts: Vec<(Duration, u64)>,
 }
 
 #[derive(Clone, Default)]
@@ -83,6 +86,9 @@ pub fn disguise(status: &mut Statx, now: Duration) {
                 // Otherwise the next change would show in some runs and not in others.
                 std::thread::sleep(REAL_TICK);
             }
+        }
+        if std::mem::replace(&mut file.size, status.stx_size) > status.stx_size {
+            file.cuts.push((scheduler::now(), status.stx_size));
         }
         let mut time = status.stx_ctime;
         (time.tv_sec, time.tv_nsec) = (file.change.as_secs() as i64, file.change.subsec_nanos());
@@ -141,7 +147,7 @@ pub fn boot(host: Host) -> u64 {
 }
 
 /// Cuts the power. Each page, size and change time that was not synced is kept or lost on its
-/// own; if `worst`, all are lost.
+/// own; if `worst`, all are lost. A truncation is kept or lost with the size.
 pub fn reboot(host: Host, export: &Path, worst: bool) {
     let is_lost = || worst || one_in(2);
     DISK.with_borrow_mut(|disk| {
@@ -150,8 +156,13 @@ pub fn reboot(host: Host, export: &Path, worst: bool) {
             let open = fs::File::open(path).expect("the file is readable");
             let (file, before) = (disk.file(&status(&open)), fs::read(path).expect("it is open"));
             let (mut bytes, mut old) = (before.clone(), file.durable.bytes.clone());
+            let cuts = file.cuts.drain(..).filter(|cut| cut.0 > file.durable.taken);
+            let least = cuts.map(|cut| cut.1 as usize).fold(bytes.len(), usize::min);
             if is_lost() {
-                bytes.resize(old.len(), 0);
+                bytes.truncate(least.min(old.len()));
+                bytes.extend_from_slice(&old[bytes.len()..]);
+            } else {
+                old.truncate(least);
             }
             old.resize(bytes.len(), 0);
             for (page, old) in bytes.chunks_mut(PAGE).zip(old.chunks(PAGE)) {
@@ -164,6 +175,7 @@ pub fn reboot(host: Host, export: &Path, worst: bool) {
                 file.real_change = duration(status(&open).stx_ctime);
                 file.change = if is_lost() { file.durable.change } else { file.change };
             }
+            file.size = bytes.len() as u64;
             file.durable = Snapshot { taken: scheduler::now(), bytes, change: file.change };
         }
         if disk.is_coarse {

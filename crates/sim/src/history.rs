@@ -6,10 +6,15 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::cells::{File, Value};
+use crate::ledger::Tenure;
 use crate::scheduler::{self, Host, Process};
 
 /// From when to when, in true time.
 pub type Span = Range<Duration>;
+
+pub fn overlap(a: &Span, b: &Span) -> bool {
+    a.start <= b.end && b.start <= a.end
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct History {
@@ -22,6 +27,7 @@ pub struct History {
     pub handovers: Vec<Span>,
     /// When what was not synced was lost.
     pub reboots: Vec<Duration>,
+    pub tenures: Vec<Tenure>,
 }
 
 #[derive(Clone, Debug)]
@@ -57,6 +63,10 @@ pub enum Action {
     MakeAndRemove,
     /// `fsync`; of all files, a flush or a disconnect.
     Sync,
+    Lock,
+    /// The reads, writes and sync of a [`Tenure`].
+    UnderLock,
+    Unlock,
     /// Fails if the client has counted a delayed write as lost.
     CountLosses,
 }

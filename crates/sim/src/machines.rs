@@ -44,6 +44,8 @@ impl Machine {
         let (process, plan) = (scheduler::new_process(self.host), self.plan);
         self.process.set(process);
         let Host::Server(number) = self.host else {
+            // A dead client's descriptor stays open here, with its lock.
+            let _ = fs::remove_file(plan.disk_cache(self.host).join("dafs-lock"));
             // Some applications end early, and leave the machine to another.
             let end = if one_in(4) { scheduler::now() + around(ROUND * 8) } else { plan.end };
             let work = move || workload::run(plan, end.min(plan.end));

@@ -8,6 +8,8 @@ mod end;
 mod etcd;
 mod faults;
 mod history;
+mod layer;
+mod ledger;
 mod link;
 mod machines;
 mod network;
@@ -16,7 +18,7 @@ mod system;
 mod trial;
 mod workload;
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, Stdio};
@@ -68,7 +70,7 @@ fn main() -> ExitCode {
                 run(&args, seed).unwrap_or_else(|error| (false, format!("cannot run: {error}\n")));
             (if is_ok { &passed } else { &failed }).fetch_add(1, Relaxed);
             if !is_ok || args.count == 1 {
-                print!("seed {seed}: {report}");
+                say(&format!("seed {seed}: {report}"));
             } else if index % 100 == 0 && io::stderr().is_terminal() {
                 eprint!("{index} of {}\r", args.count);
             }
@@ -78,12 +80,17 @@ fn main() -> ExitCode {
         if args.trace { 1 } else { thread::available_parallelism().map_or(1, NonZero::get) };
     thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
     let (passed, failed) = (passed.into_inner(), failed.into_inner());
-    println!("{passed} seeds passed, {failed} failed");
+    say(&format!("{passed} seeds passed, {failed} failed\n"));
     if failed == 0 {
         return ExitCode::SUCCESS;
     }
-    println!("to replay one: scripts/simulate --trace --seed SEED");
+    say("to replay one: scripts/simulate --trace --seed SEED\n");
     ExitCode::FAILURE
+}
+
+fn say(text: &str) {
+    // A trace is often cut short by its reader.
+    let _ = io::stdout().write_all(text.as_bytes());
 }
 
 /// Each seed gets a process, which starts from the same state and takes its leaks with it.

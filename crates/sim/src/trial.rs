@@ -11,9 +11,9 @@ use crate::cells::{CELLS, File};
 use crate::faults::{Fault, Nemesis};
 use crate::history::{self, Action};
 use crate::machines::Machine;
-use crate::scheduler::{self, Host, WORLD, below, pick};
+use crate::scheduler::{self, Host, Process, WORLD, below, one_in, pick};
 use crate::system::System;
-use crate::{check, disk, network};
+use crate::{check, disk, layer, network};
 
 pub const LEASE: Duration = Duration::from_secs(2);
 /// The time between bursts of work.
@@ -38,6 +38,8 @@ pub struct Plan {
     pub grain: usize,
     /// The most calls that a thread makes in one round.
     pub burst: usize,
+    is_layered: bool,
+    has_disk_caches: bool,
     pub latency: Duration,
     pub faults: Vec<Fault>,
     pub end: Duration,
@@ -46,7 +48,11 @@ pub struct Plan {
 impl Plan {
     /// Each run leaves some things out, so that it does the others more often.
     fn draw(dir: PathBuf) -> Self {
-        let files = [File::Data(0), File::Data(1), File::Data(2), File::Log, File::Current];
+        let files =
+            [File::Data(0), File::Data(1), File::Data(2), File::Log, File::Current, File::Ledger];
+        let is_layered = one_in(8);
+        // A rollback knows nothing of layers.
+        let files = &files[..files.len() - usize::from(is_layered)];
         let servers = pick(&[1, 1, 1, 1, 2, 3]);
         let faults = Fault::draw(servers > 1);
         // With no fault to wait out, the time goes into more collisions.
@@ -55,10 +61,12 @@ impl Plan {
             dir,
             servers,
             clients: 2 + below(3),
-            files: (0..pick(&[1, 1, 2, 3, 5])).map(|_| pick(&files)).collect(),
+            files: (0..pick(&[1, 1, 2, 3, 5])).map(|_| pick(files)).collect(),
             cells: pick(&[24, 64, 80, CELLS]),
             grain: pick(&[1, 8]),
             burst,
+            is_layered,
+            has_disk_caches: one_in(8),
             latency: Duration::from_micros(pick(&[2, 50, 500])),
             faults,
             end: ROUND * rounds,
@@ -75,6 +83,24 @@ impl Plan {
 
     pub fn state(&self) -> PathBuf {
         self.dir.join("state")
+    }
+
+    fn layer_key(&self) -> PathBuf {
+        self.dir.join("layer-key")
+    }
+
+    pub fn disk_cache(&self, host: Host) -> PathBuf {
+        self.dir.join(format!("{host:?}"))
+    }
+
+    /// The options for what lies above and beneath the caller's cache.
+    pub fn stack(&self) -> String {
+        let (key, cache) = (self.layer_key(), self.disk_cache(Process::current().host()));
+        let options = [
+            self.is_layered.then(|| format!("layers=encrypt&layer-key={}", key.display())),
+            self.has_disk_caches.then(|| format!("disk-cache={}", cache.display())),
+        ];
+        Vec::from_iter(options.into_iter().flatten()).join("&")
     }
 
     pub fn address(&self, options: &[&str]) -> String {
@@ -98,10 +124,16 @@ pub fn run(seed: u64, dir: &Path, planted: Option<String>, trace: bool) -> ! {
         fail(&format!("{panic}\n{}", std::backtrace::Backtrace::capture()))
     }));
     disk::probe(dir);
+    // A planted bug shows only when something fails.
+    let is_planted = planted.is_some();
+    let suits = move |plan: &Plan| !is_planted || plan.faults.contains(&Fault::Partition);
     dafs_os::simulation::install(Box::leak(Box::new(System { planted })));
     dafs_transport::simulation::install(&network::Network);
     let dir = dir.to_owned();
-    scheduler::run(seed, || conduct(Box::leak(Box::new(Plan::draw(dir)))))
+    scheduler::run(seed, move || {
+        let plan = std::iter::repeat_with(|| Plan::draw(dir.clone())).find(suits);
+        conduct(Box::leak(Box::new(plan.expect("the draws never end"))));
+    })
 }
 
 fn conduct(plan: &'static Plan) {
@@ -110,6 +142,7 @@ fn conduct(plan: &'static Plan) {
     for file in &plan.files {
         fs::write(plan.export().join(file.name()), "").expect("the export is writable");
     }
+    fs::write(plan.layer_key(), layer::KEY).expect("the directory is writable");
     disk::set_shared(plan.is_cluster());
     network::set_latency(plan.latency);
     scheduler::spawn(WORLD, "watchdog", || {
@@ -156,8 +189,13 @@ fn read_export(plan: &Plan) {
             File::Data(_) => Action::Read(0..CELLS),
             File::Log => Action::ReadLog,
             File::Current => Action::Read(0..1),
+            File::Ledger => continue,
         };
-        let bytes = fs::read(plan.export().join(file.name())).expect("the file is still there");
+        let mut bytes = fs::read(plan.export().join(file.name())).expect("the file is still there");
+        if plan.is_layered {
+            let damaged = |error| fail(&format!("{file:?} is damaged: {error}"));
+            bytes = layer::decode(&bytes).unwrap_or_else(damaged);
+        }
         let values = file.decode(0, &bytes).unwrap_or_else(|reason| fail(&reason));
         history::record(Some(file), action, || Ok(values));
     }

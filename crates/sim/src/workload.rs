@@ -9,6 +9,7 @@ use dafs_client::{Client, Error, OpenOptions, Result};
 
 use crate::cells::{CELL, CELLS, File, Value};
 use crate::history::{Action, next_value, record};
+use crate::ledger;
 use crate::scheduler::{self, Process, around, below, one_in, pick};
 use crate::trial::{Plan, ROUND, fail};
 
@@ -25,6 +26,7 @@ pub fn run(plan: &'static Plan, end: Duration) {
         pick(&["", "", "close=flush"]),
         pick(&["", "volume-callback=on", "volume-callback=off"]),
         pick(&["", "", "timeout=3"]),
+        &plan.stack(),
     ]);
     tracing::info!("connects to {address}");
     let Some(client) = make(None, Action::Connect, || Client::connect(&address)) else {
@@ -50,7 +52,7 @@ pub fn hand_over(plan: &Plan) {
 }
 
 /// Records a call that reads nothing.
-fn make<T>(file: Option<File>, action: Action, call: impl FnOnce() -> Result<T>) -> Option<T> {
+pub fn make<T>(file: Option<File>, action: Action, call: impl FnOnce() -> Result<T>) -> Option<T> {
     let mut made = None;
     record(file, action, || call().map(|it| made = Some(it)).map(|()| Vec::new()));
     made
@@ -60,10 +62,20 @@ fn whole(written: usize, bytes: &[u8]) -> Result<()> {
     if written == bytes.len() { Ok(()) } else { Err(Error::new(libc::EIO, "a short write")) }
 }
 
-fn read(open: &dafs_client::File, file: File, cells: Range<usize>) -> Result<Vec<Value>> {
+pub fn read(open: &dafs_client::File, file: File, cells: Range<usize>) -> Result<Vec<Value>> {
     let mut bytes = vec![0xee; cells.len() * CELL];
     let len = open.read_at(&mut bytes, (cells.start * CELL) as u64)?;
     Ok(file.decode(cells.start, &bytes[..len]).unwrap_or_else(|reason| fail(&reason)))
+}
+
+pub fn write(
+    open: &dafs_client::File,
+    file: File,
+    cells: Range<usize>,
+    value: Value,
+) -> Result<()> {
+    let bytes = file.encode(cells.clone(), value);
+    whole(open.write_at(&bytes, (cells.start * CELL) as u64)?, &bytes)
 }
 
 struct Worker {
@@ -98,6 +110,9 @@ impl Worker {
             File::Current if reads_only || one_in(2) => self.read_current(),
             File::Current if one_in(2) => self.publish(),
             File::Current => self.make_and_remove(),
+            File::Ledger => {
+                ledger::transact(&self.client, !reads_only && one_in(2), self.plan.latency)
+            }
             _ => self.use_open(file, reads_only),
         }
     }
@@ -105,6 +120,7 @@ impl Worker {
     fn use_open(&mut self, file: File, reads_only: bool) {
         let options = OpenOptions::new().read(true).write(!reads_only);
         let options = options.append(file == File::Log && !reads_only);
+        let options = options.custom_flags(if one_in(8) { libc::O_DIRECT } else { 0 });
         let open =
             || make(Some(file), Action::Open, || self.client.open_with(file.name(), &options));
         let Some(open) = self.open.remove(&file).or_else(open) else { return };
@@ -139,9 +155,8 @@ impl Worker {
             }
             (10, _) => self.append(file, grain),
             _ => {
-                let bytes = file.encode(cells.clone(), value);
-                let write = || whole(open.write_at(&bytes, (first * CELL) as u64)?, &bytes);
-                make(it, Action::Write(cells, value), write).is_some()
+                let action = Action::Write(cells.clone(), value);
+                make(it, action, || write(&open, file, cells, value)).is_some()
             }
         };
         self.open.insert(file, open);
@@ -168,10 +183,10 @@ impl Worker {
     fn publish(&self) {
         let (file, value) = (File::Current, next_value());
         make(Some(file), Action::Publish(value), || {
-            let (name, bytes) = (format!("draft{value}"), file.encode(0..1, value));
+            let name = format!("draft{value}");
             let draft =
                 self.client.open_with(&name, &OpenOptions::new().write(true).create_new(true))?;
-            whole(draft.write_at(&bytes, 0)?, &bytes)?;
+            write(&draft, file, 0..1, value)?;
             draft.sync_all()?;
             draft.close()?;
             self.client.rename(&name, file.name())
