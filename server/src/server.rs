@@ -137,7 +137,7 @@ impl Drop for Server {
             volume.close();
             self.catalog.put(&volume.name, None);
             if self.host.cluster.is_some() {
-                volume.flush_for_heir();
+                volume.resign();
             }
         }
         self.host.cluster.iter().for_each(|cluster| cluster.leave());

@@ -68,7 +68,7 @@ impl Cluster {
                         }
                     }
                     volume.close();
-                    volume.flush_for_heir();
+                    volume.resign();
                 }
                 None
             }

@@ -105,8 +105,10 @@ impl Locked<'_> {
         for id in due {
             self.run_claimed(&[Need::data(id, Range::ALL, Mode::Exclusive)], move |volume| {
                 let _in_turn = volume.storing.lock();
-                let export = &volume.export;
-                let node = export.find_by_id(id);
+                if !volume.in_office() {
+                    return;
+                }
+                let node = volume.export.find_by_id(id);
                 let due: Vec<_> =
                     volume.lock().locks.table.rollbacks().filter(|it| it.0 == id).collect();
                 due.into_iter().for_each(|rollback| volume.roll_back(&node, rollback));

@@ -71,8 +71,16 @@ impl Volume {
         timer.into_iter().for_each(thread::Thread::join);
     }
 
+    /// Ends the tenure, so that nothing here writes once the next owner has begun. A rollback that
+    /// is under way finishes first.
+    pub fn resign(&self) {
+        let _in_turn = self.storing.lock();
+        self.flush_for_heir();
+        self.store.tenure.end();
+    }
+
     /// Leaves nothing in this host's cache that the next owner would miss, and says so on record.
-    pub fn flush_for_heir(&self) {
+    fn flush_for_heir(&self) {
         let flush = || {
             self.export.descriptor(&self.export.root, Rights::READ)?.sync_file_system()?;
             self.store.bequeath_boot(self.boot)
@@ -94,5 +102,31 @@ impl Core {
         };
         self.sessions.get(&holder).is_some_and(answers)
             && self.table.writers(need.node).contains(&holder)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::host::Host;
+    use crate::server::open_volume;
+    use crate::tenure::Tenure;
+
+    #[test]
+    fn resigning_waits_for_a_rollback_and_then_stops_every_write() {
+        let [export, state] = [(); 2].map(|()| tempfile::TempDir::new().unwrap());
+        let host = Arc::new(Host::new(Duration::from_secs(20)));
+        let tenure = Some(Arc::new(Tenure::endless()));
+        let volume = open_volume(&host, "data", export.path(), state.path(), tenure).unwrap();
+        volume.close();
+        let rollback = volume.storing.lock();
+        std::thread::scope(|scope| {
+            scope.spawn(|| volume.resign());
+            std::thread::sleep(Duration::from_millis(50));
+            assert!(volume.in_office());
+            drop(rollback);
+        });
+        assert!(!volume.in_office() && volume.store.set_client(1, true).is_err());
+        host.pool.close();
     }
 }
