@@ -118,6 +118,8 @@ impl<E: Events> Provider<E> {
         slots.kind = Some(dialed.kind);
         slots.lease = Duration::from_millis(dialed.welcome.lease.into());
         (slots.phase, slots.last_heard) = (Phase::Recovering, clock::coarse());
+        // Not at the break: a recall of the old connection may be handled after that, and needs it.
+        slots.earned = Duration::ZERO;
         slots.earn(dialed.greeted);
     }
 

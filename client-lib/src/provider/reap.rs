@@ -141,8 +141,9 @@ impl<E: Events> Provider<E> {
                 self.call_back(callback, events);
             }
             ServerMessage::Closing => {
-                self.slots.lock().unsend();
-                return Err(Error::new(libc::ESHUTDOWN, "the server has stopped"));
+                let why = Error::new(libc::ESHUTDOWN, "the server has stopped");
+                self.slots.lock().unsend(&why);
+                return Err(why);
             }
             ServerMessage::Refused { failure, .. } => return Err(failure.into()),
             ServerMessage::Standbys(standbys) => *self.standbys.lock() = standbys,

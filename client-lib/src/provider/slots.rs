@@ -117,7 +117,10 @@ impl<E> Slots<E> {
     /// A message that went out at `sent` was answered. The margin allows for clocks that drift.
     pub fn earn(&mut self, sent: Duration) {
         let lasts = (self.lease - self.lease / 8).saturating_sub(clock::COARSE_LAG);
-        self.earned = self.earned.max(sent + lasts);
+        // A recall's time runs from when it came, not from when it is handled.
+        if self.deferred.as_ref().is_none_or(Vec::is_empty) {
+            self.earned = self.earned.max(sent + lasts);
+        }
     }
 
     pub fn renew(&mut self) {
@@ -304,5 +307,33 @@ impl<E> Flight<E> {
         }
         self.pins = pins;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_recall_that_is_handled_late_has_the_time_that_it_came_with() {
+        let mut slots = Slots::<()>::new();
+        (slots.phase, slots.lease) = (Phase::Up, Duration::from_secs(8));
+        slots.earn(Duration::from_secs(1));
+        let earned = slots.trust();
+        assert!(earned > Duration::from_secs(7));
+        slots.deferred = Some(vec![Callback::GetAttr { id: 1, node: dafs_proto::NodeId::CURRENT }]);
+        slots.earn(Duration::from_secs(5));
+        slots.break_link(Error::from_errno(libc::ECONNRESET));
+        assert_eq!((slots.earned, slots.trust()), (earned, Duration::ZERO));
+    }
+
+    #[test]
+    fn nothing_is_sent_between_a_servers_farewell_and_the_end_of_its_connection() {
+        let mut slots = Slots::<()>::new();
+        slots.phase = Phase::Up;
+        slots.unsend(&Error::from_errno(libc::ESHUTDOWN));
+        let request = Request::new(vec![dafs_proto::Op::Usage]);
+        assert!(slots.submit(request, Box::new(|_, _| {}), &Arc::default()).is_empty());
+        assert!(slots.flights.iter().all(Option::is_none));
     }
 }

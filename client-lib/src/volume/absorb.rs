@@ -12,6 +12,7 @@ use crate::counters::Count;
 use crate::provider::{Answer, confused};
 use crate::{Error, Result};
 
+const OVERTAKEN: &str = "it was changed after this client had lost its delegation";
 pub(super) const SET_ID: u32 = libc::S_ISUID | libc::S_ISGID;
 const EVERY_BLOCK: std::ops::Range<u64> = 0..u64::MAX;
 
@@ -112,11 +113,17 @@ impl Volume {
         }
         let size = self.block_size() as u64;
         let bytes = |number: u64| Range::at(number * size, size);
+        if !state.rare().recalls.is_empty() {
+            state.rare_mut().recalls.iter_mut().for_each(|it| it.saw_change = true);
+        }
         let mut blocks = std::mem::take(&mut state.blocks);
+        let is_recalled = |range| state.rare().recalls.iter().any(|it| it.range.overlaps(range));
         let lost = self.pool.as_ref().map_or(0, |pool| {
             blocks.discard(&pool.cache, EVERY_BLOCK, |number, dirty| match dirty {
                 true => !state.may_write_back(bytes(number)),
-                false => !state.held.covers(bytes(number), Mode::Shared),
+                false => {
+                    !state.held.covers(bytes(number), Mode::Shared) || is_recalled(bytes(number))
+                }
             })
         });
         state.blocks = blocks;
@@ -126,7 +133,18 @@ impl Volume {
             **names = Default::default();
         }
         state.changes += 1;
-        self.lose(inode, state, lost, "it was changed after this client had lost its delegation");
+        self.lose(inode, state, lost, OVERTAKEN);
+    }
+
+    /// The recalls may have been revoked: drops what `outdate` has kept only on their account.
+    pub(super) fn outdate_recalled(&self, inode: &Inode, state: &mut State) {
+        let Some(pool) = &self.pool else { return };
+        let changed = state.rare().recalls.iter().filter(|it| it.saw_change);
+        let changed = Vec::from_iter(changed.map(|it| numbers_of(it.range, self.block_size())));
+        let discard = |numbers| state.blocks.discard(&pool.cache, numbers, |_, _| true);
+        let lost = changed.into_iter().map(discard).sum();
+        state.changes += u64::from(lost > 0);
+        self.lose(inode, state, lost, OVERTAKEN);
     }
 
     /// Reports that `blocks` dirty blocks were dropped.

@@ -230,6 +230,7 @@ impl Volume {
             (None, Some(failure)) if failure.code == Failure::NOT_HELD => {
                 // What is still dirty is rescued by the next round.
                 state.held = Ranges::default();
+                self.outdate_recalled(inode, &mut state);
                 state.rare_mut().recalls.iter_mut().for_each(|it| it.revoke_within(Range::ALL));
                 self.announce_lapse();
                 Ok(false)

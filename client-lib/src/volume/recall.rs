@@ -42,6 +42,8 @@ pub(super) struct Pending {
     cap: Option<Duration>,
     /// Watchers are being told, and may take holds.
     pub announcing: bool,
+    /// Another client has changed the file since it came: in this range too, if it was revoked.
+    pub saw_change: bool,
     /// What was held exclusively when it went out of use, unless that is revoked.
     sheltered: super::ranges::Ranges,
 }
@@ -74,6 +76,23 @@ impl Pending {
 }
 
 impl State {
+    /// What stays must lie within the file, or be a tail. A size that a delayed write has made goes
+    /// back with the tail, even if the recall dates from when the file was longer.
+    fn range_to_return(&self, asked: Range, block: usize) -> Range {
+        let last = Range::new(self.size.saturating_sub(1), self.size);
+        let is_end_dirty = self.is_dirty_in(last, block);
+        if asked.end <= self.size || !is_end_dirty && self.held.tail().is_none() {
+            return asked;
+        }
+        let kept = if is_end_dirty { last.start } else { last.end };
+        Range::from(asked.start.min(kept)).widened_to(block as u64)
+    }
+
+    fn is_dirty_in(&self, range: Range, block: usize) -> bool {
+        let numbers = numbers_of(range, block);
+        !numbers.is_empty() && self.blocks.dirty().range(numbers).next().is_some()
+    }
+
     fn pending(&mut self, key: u64) -> Option<&mut Pending> {
         self.rare_mut().recalls.iter_mut().find(|pending| pending.key == key)
     }
@@ -140,25 +159,21 @@ impl Volume {
     }
 
     fn return_data(&self, inode: Arc<Inode>, Recall { id, downgrade, .. }: Recall, asked: Range) {
-        let mut range = asked;
         let is_watched = self.is_watched();
         let mut state = inode.state.write();
         if state.rare().recalls.iter().any(|pending| pending.id == id) {
             return;
         }
-        // What stays must lie within the file, or be a tail.
-        if range.end > state.size && state.held.tail().is_some() {
-            range = Range::from(range.start.min(state.size)).widened_to(self.block_size() as u64);
-        }
+        let range = state.range_to_return(asked, self.block_size());
         let is_put_off = is_watched || state.rare().pins > 0;
-        if !is_put_off && !self.is_dirty_in(&state, range) {
+        if !is_put_off && !state.is_dirty_in(range, self.block_size()) {
             strip(&mut state, range, downgrade);
             return self.answer_recall(&mut state, id, asked);
         }
         let (key, cap) = (self.next_serial(), Some(self.provider.cap_trust()));
-        let sheltered = Default::default();
+        let (announcing, saw_change, sheltered) = Default::default();
         let pending =
-            Pending { key, id, range, asked, downgrade, cap, announcing: false, sheltered };
+            Pending { key, id, range, asked, downgrade, cap, announcing, saw_change, sheltered };
         state.rare_mut().recalls.push(pending);
         if is_put_off {
             self.recalls.put_off.lock().push(Arc::clone(&inode));
@@ -180,11 +195,6 @@ impl Volume {
             state.rare_mut().recalls.iter_mut().for_each(|other| other.revoke_within(asked));
         }
         self.provider.notify(Notice::Returned { recall: id, opens: None });
-    }
-
-    fn is_dirty_in(&self, state: &State, range: Range) -> bool {
-        let numbers = numbers_of(range, self.block_size());
-        !numbers.is_empty() && state.blocks.dirty().range(numbers).next().is_some()
     }
 
     fn stop_using(&self, state: &mut State, key: u64) {
@@ -293,4 +303,25 @@ impl Volume {
 
 fn strip(state: &mut State, range: Range, downgrade: bool) {
     if downgrade { state.held.downgrade(range) } else { state.held.remove(range) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_delayed_write_that_made_the_size_goes_back_with_the_tail() {
+        const BLOCK: usize = 4096;
+        let mut state = State::default();
+        state.size = 8192;
+        state.held.add(dafs_proto::Held { range: Range::ALL, mode: Mode::Exclusive });
+        let (within, beyond) = (Range::new(0, 4096), Range::from(16384));
+        assert_eq!(state.range_to_return(beyond, BLOCK), Range::from(8192));
+        state.blocks.set_dirty(1, true);
+        assert_eq!(state.range_to_return(within, BLOCK), within);
+        assert_eq!(state.range_to_return(beyond, BLOCK), Range::from(4096));
+        // An earlier recall has taken the tail, and is still writing back.
+        state.held.remove(Range::ALL);
+        assert_eq!(state.range_to_return(beyond, BLOCK), Range::from(4096));
+    }
 }

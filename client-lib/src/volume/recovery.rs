@@ -164,6 +164,10 @@ impl Volume {
         let mut former = state.rare().former.clone().unwrap_or_default();
         let sheltered = state.rare().recalls.iter().flat_map(|recall| recall.sheltered());
         state.held.iter().chain(sheltered).for_each(|held| former.add(held));
+        // A client that has had a recall revoked gets no grace.
+        if continuity != Continuity::Grace {
+            self.outdate_recalled(inode, state);
+        }
         self.void_recalls(state);
         state.void_round();
         state.rare_mut().had_attrs = state.attrs_held;

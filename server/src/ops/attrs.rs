@@ -129,9 +129,12 @@ impl Step<'_> {
         }
         if let Some(size) = changes.size {
             let truncate = || fs::ftruncate(&*fd, size);
-            match size == stat.attr.size {
-                true => self.change_attrs(node, truncate)?,
-                false => self.change(&[node], truncate)?,
+            if size == stat.attr.size {
+                self.change_attrs(node, truncate)?;
+                // It cuts off the delayed writes of a client that has lost its delegation.
+                node.referrers.lock().note_change(Some(self.holder));
+            } else {
+                self.change(&[node], truncate)?;
             }
         }
         if changes.atime.is_some() || changes.mtime.is_some() {

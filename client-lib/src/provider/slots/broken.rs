@@ -20,7 +20,7 @@ impl<E> Slots<E> {
         }
         self.flights.iter_mut().flatten().for_each(|flight| flight.pins.clear());
         self.elastic.iter().for_each(|region| region.unpin());
-        (self.earned, self.renewing) = (Duration::ZERO, false);
+        self.renewing = false;
         if !matches!(self.phase, Phase::Ended) {
             self.phase = Phase::Down(why.clone());
         }
@@ -45,12 +45,14 @@ impl<E> Slots<E> {
         })
     }
 
-    /// The server has said that it ran none of the requests that it has not answered.
-    pub fn unsend(&mut self) {
+    /// The server has said that it ran none of the requests that it has not answered. No more
+    /// are sent, since those would count as in doubt.
+    pub fn unsend(&mut self, why: &Error) {
         // Until they are sent again, the requests in the slots are an earlier connection's.
         if matches!(self.phase, Phase::Up) {
             let first_tries = self.flights.iter_mut().flatten().filter(|flight| !flight.is_repeat);
             first_tries.for_each(|flight| flight.sent = None);
+            self.phase = Phase::Down(why.clone());
         }
     }
 

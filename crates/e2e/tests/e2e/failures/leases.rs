@@ -57,6 +57,18 @@ fn a_holder_that_wakes_without_its_lock_is_told_before_it_writes() {
 }
 
 #[test]
+fn a_truncation_to_the_stored_size_cuts_off_the_writes_of_a_stopped_holder() {
+    let server = impatient_server(Transport::Tcp);
+    let mut holder = Puppet::connected(&server, "");
+    holder.does("write file delayed");
+    holder.process.stop();
+    let other = connect(&server, "");
+    open(&other, "file").set_len(0).unwrap();
+    assert_eq!(holder.wakes_to("sync file").unwrap_err().0, libc::EIO);
+    assert_eq!(other.read("file").unwrap(), b"");
+}
+
+#[test]
 fn a_write_back_that_takes_longer_than_a_lease_is_not_revoked() {
     let (server, data) = (impatient_server(Transport::Tcp), pattern(1, 12 << 20));
     let relay = Relay::to(&server);

@@ -64,6 +64,21 @@ fn what_a_full_disk_keeps_from_a_reader_is_never_lost_in_silence() {
     assert!(reader.read("file").unwrap() == data);
 }
 
+#[test]
+fn a_writer_that_hears_of_a_change_before_its_revocation_does_not_write_over_it() {
+    let server = Server::builder(Transport::Tcp).args(["--lease", "2"]).tmpfs(1 << 20).start();
+    let (writer, other) = (connect(&server, ""), connect(&server, "cache=0"));
+    other.write("ballast", pattern(2, 800_000)).unwrap();
+    let (file, newer) = (open(&writer, "file"), open(&other, "file"));
+    write(&file, 0, &pattern(1, 600_000));
+    // The write-back is tried every 200 ms, so the revocation should fall between two tries.
+    write(&newer, 0, b"newer");
+    file.metadata().unwrap();
+    other.remove_file("ballast").unwrap();
+    assert_eq!(file.sync_all().unwrap_err().errno(), libc::EIO);
+    assert_eq!(read(&newer, 0, 5), b"newer");
+}
+
 fn a_recall_is_answered_while_every_slot_and_buffer_is_busy(transport: Transport) {
     const WAITERS: usize = 70;
     let server = server(transport);
