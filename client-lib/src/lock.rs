@@ -93,6 +93,11 @@ impl Lock {
         self.pid
     }
 
+    /// Whether its holder's failure puts some bytes of the file back, and not all.
+    pub(crate) fn rolls_back_a_part(&self) -> bool {
+        self.recovery == LockRecovery::AutoRecover && self.range != Range::ALL
+    }
+
     /// The lock for the server; `owner` is the open file's own number.
     pub(crate) fn on_wire(&self, owner: u64) -> Result<dafs_proto::Lock> {
         let Self { family, range, mode, recovery, .. } = *self;

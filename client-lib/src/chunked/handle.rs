@@ -124,6 +124,12 @@ impl Handle for ChunkedHandle {
 
     fn lock(&self, lock: &Lock, patience: Option<&dyn Fn() -> bool>) -> Result<()> {
         self.access.check_lock(lock)?;
+        // The server would put back those offsets of the stored file, and so damage it.
+        if lock.rolls_back_a_part() {
+            let why =
+                "through a layer, only a whole file can be rolled back: lock from 0 to the end";
+            return Err(Error::new(libc::EOPNOTSUPP, why));
+        }
         self.stored.lock(lock, patience)
     }
 

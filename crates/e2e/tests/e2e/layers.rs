@@ -3,7 +3,7 @@
 use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, thread};
 
-use dafs_client::{Attributes, Client, OpenOptions, Timestamp};
+use dafs_client::{Attributes, Client, Lock, OpenOptions, Recovery, Timestamp};
 use dafs_e2e::model::Model;
 use dafs_testkit::{Server, Transport, pattern, twin, twin_order};
 
@@ -189,4 +189,30 @@ fn a_writer_that_is_killed_leaves_each_synced_write_and_no_half_of_another() {
         }
         client.remove_file("file").unwrap();
     }
+}
+
+#[test]
+fn a_rollback_is_of_the_whole_file_or_is_refused() {
+    let undoing = |start, len| Lock::range(start, len).recovery(Recovery::AutoRecover);
+    if let Some(url) = twin_order() {
+        let file = open(&Client::connect(&url).unwrap(), "file");
+        file.lock(&undoing(0, 0)).unwrap();
+        write(&file, 50_000, &pattern(2, 100_000));
+        file.sync_all().unwrap();
+        println!("halfway");
+        return std::io::stdin().lines().for_each(drop);
+    }
+    let server = Server::builder(Transport::Tcp).args(["--lease", "2"]).start();
+    let (options, old) = (stacked(&server, BOTH), pattern(1, 100_000));
+    let file = open(&connect(&server, &options), "file");
+    write(&file, 0, &old);
+    for part in [undoing(0, 10), undoing(10, 0)] {
+        assert_eq!(file.lock(&part).unwrap_err().errno(), libc::EOPNOTSUPP);
+    }
+    let mut holder = twin(&server.url(&format!("cache=4M&{options}")));
+    holder.wait_for("halfway");
+    assert!(read(&file, 50_000, 200_000) == pattern(2, 100_000));
+    holder.kill();
+    file.lock(&Lock::range(0, 0)).unwrap();
+    assert!(read(&file, 0, 200_000) == old);
 }
