@@ -9,7 +9,7 @@
 #ifndef CDAFS_H
 #define CDAFS_H
 
-/* scripts/header makes this file from crates/capi. */
+/* scripts/header makes this file from fronts/capi. */
 
 #include <dirent.h>
 #include <fcntl.h>

@@ -17,7 +17,7 @@ fn main() -> io::Result<()> {
     if !workspace.join(".cargo-ok").exists() && env::var_os("DAFS_EMBED_SHIM").is_none() {
         return fs::write(embedded, []);
     }
-    for sources in ["client-lib", "crates", "dafs-proto"] {
+    for sources in ["client-lib", "crates", "dafs-proto", "fronts/capi", "fronts/preload"] {
         println!("cargo::rerun-if-changed={}", workspace.join(sources).display());
     }
     let (target, profile) = (variable("TARGET")?, variable("PROFILE")?);
