@@ -40,18 +40,9 @@ pub struct Model<'a> {
 impl Model<'_> {
     /// Runs every series on `server`, whose export must be empty. It panics at a disagreement.
     pub fn check(&self, server: &Server) {
-        let number = |text: &str| text.parse::<u64>().expect("a number in DAFS_MODEL_*");
-        let seeds = env::var("DAFS_MODEL_SEEDS").map_or(self.seeds.clone(), |text| {
-            let (first, end) = text.split_once("..").expect("DAFS_MODEL_SEEDS=FIRST..END");
-            number(first)..number(end)
-        });
-        let steps = env::var("DAFS_MODEL_STEPS").map_or(self.steps, |text| number(&text) as usize);
-        for seed in seeds {
+        for seed in self.seeds() {
             let reference = tempfile::tempdir_in(server.home()).expect("a local directory");
-            self.series(server, reference.path(), seed, steps);
-            if self.plain_export {
-                compare_disks(server.export(), reference.path());
-            }
+            self.check_one(server, reference.path(), seed);
             let client = Client::connect(&server.url(self.clients[0])).expect("a client");
             empty(&client, Path::new("/"));
             for name in client.xattr_names("/", Follow::No).expect("the root's attributes") {
@@ -62,7 +53,17 @@ impl Model<'_> {
         }
     }
 
-    fn series(&self, server: &Server, reference: &Path, seed: u64, steps: usize) {
+    /// The seeds to run.
+    pub fn seeds(&self) -> Range<u64> {
+        env::var("DAFS_MODEL_SEEDS").map_or(self.seeds.clone(), |text| {
+            let (first, end) = text.split_once("..").expect("DAFS_MODEL_SEEDS=FIRST..END");
+            number(first)..number(end)
+        })
+    }
+
+    /// Runs one series on `server` and on `reference`, which must start out as its export does.
+    pub fn check_one(&self, server: &Server, reference: &Path, seed: u64) {
+        let steps = env::var("DAFS_MODEL_STEPS").map_or(self.steps, |text| number(&text) as usize);
         let pair = |options| (Remote::new(server.url(options)), Local::new(reference));
         let pairs = self.clients.iter().copied().map(pair).collect();
         let mut series = Series { seed, pairs, recent: VecDeque::new(), made: 0 };
@@ -80,7 +81,14 @@ impl Model<'_> {
             series.inspect(client, reference, Path::new("."));
         }
         series.pairs.iter().for_each(|(remote, _)| remote.disconnect());
+        if self.plain_export {
+            compare_disks(server.export(), reference);
+        }
     }
+}
+
+fn number(text: &str) -> u64 {
+    text.parse().expect("a number in DAFS_MODEL_*")
 }
 
 struct Series {

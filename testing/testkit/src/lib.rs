@@ -2,6 +2,7 @@
 //!
 //! Everything here panics when it fails, and stops what it started when it is dropped.
 
+mod disk;
 mod process;
 mod server;
 mod twin;
@@ -9,6 +10,7 @@ mod wait;
 
 use std::path::PathBuf;
 
+pub use disk::{Disk, FileSystem, Frozen};
 pub use process::{Finished, Process};
 pub use server::{Builder, Server, Transport};
 pub use twin::{twin, twin_order};

@@ -6,6 +6,7 @@ mod concurrency;
 mod delegations;
 mod direct;
 mod disk;
+mod disks;
 mod examples;
 mod failures;
 mod files;

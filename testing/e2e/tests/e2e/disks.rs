@@ -1,0 +1,3 @@
+//! Exports on file systems that the tests make. They need root: `scripts/test disks` runs them.
+
+mod model;
