@@ -2,6 +2,8 @@
 
 use std::ffi::OsStr;
 
+use rustc_hash::FxHashMap;
+
 use crate::error::fail;
 use crate::layer::{Listed, Node};
 use crate::{Client, Metadata, Result};
@@ -32,7 +34,12 @@ impl ReadDir {
 
     /// Starts again, as `rewinddir`.
     pub fn rewind(&mut self) {
-        (self.page, self.cookie) = (Vec::new().into_iter(), Some(0));
+        self.seek(0);
+    }
+
+    /// Goes on after the entry that has this [`cookie`](DirEntry::cookie), even if that is gone.
+    pub fn seek(&mut self, cookie: u64) {
+        (self.page, self.cookie) = (Vec::new().into_iter(), Some(cookie));
     }
 
     /// The inode numbers of `.` and `..`.
@@ -78,6 +85,11 @@ impl DirEntry {
         &self.listed.name
     }
 
+    /// Its place in the listing, for [`ReadDir::seek`].
+    pub fn cookie(&self) -> u64 {
+        self.listed.cookie
+    }
+
     /// The inode number.
     pub fn inode(&self) -> u64 {
         self.listed.inode
@@ -96,6 +108,38 @@ impl DirEntry {
         match layer.metadata(caller, node) {
             Err(error) if error.errno() == libc::ESTALE => fail(libc::ENOENT),
             result => result,
+        }
+    }
+}
+
+/// The numbers that `telldir` gives, for a front that lists `.` and `..` too.
+///
+/// Cookies leave no numbers for the dots, and a count of names would shift when one is removed. So
+/// 0 and 1 lie before the dots, 2 before the first name, and each cookie gets the next number.
+#[doc(hidden)]
+#[derive(Debug, Default)]
+pub struct Positions {
+    cookies: Vec<u64>,
+    numbers: FxHashMap<u64, u64>,
+}
+
+impl Positions {
+    /// The position of the first name.
+    pub const FIRST: u64 = 2;
+
+    /// The position after the name that has `cookie`.
+    pub fn after(&mut self, cookie: u64) -> u64 {
+        *self.numbers.entry(cookie).or_insert_with(|| {
+            self.cookies.push(cookie);
+            Self::FIRST + self.cookies.len() as u64
+        })
+    }
+
+    /// Where the names go on from `position`; nowhere if that was never given out.
+    pub fn cookie(&self, position: u64) -> Option<u64> {
+        match position.checked_sub(Self::FIRST + 1) {
+            None => Some(0),
+            Some(index) => self.cookies.get(usize::try_from(index).ok()?).copied(),
         }
     }
 }

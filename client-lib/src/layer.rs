@@ -43,7 +43,8 @@ fn next<L: Layer + ?Sized>(layer: &L) -> Result<&dyn Layer> {
 }
 
 /// One view of a volume. A name is one component, symbolic links are never followed, and the
-/// umask is already applied. `ESTALE` means that a node is gone, and its path should be walked again.
+/// umask is already applied, by [`Caller::creating`]. `ESTALE` means that a node is gone, and its
+/// path should be walked again.
 pub trait Layer: Send + Sync + 'static {
     /// The next layer down; none for the lowest.
     fn below(&self) -> Option<&dyn Layer>;

@@ -37,7 +37,7 @@ mod volume;
 mod walk;
 
 pub use client::Client;
-pub use dir::{DirEntry, ReadDir};
+pub use dir::{DirEntry, Positions, ReadDir};
 #[doc(hidden)]
 pub use disk::disk_cache_options;
 pub use error::{Error, Result};

@@ -95,7 +95,12 @@ impl Lock {
 
     /// Whether its holder's failure puts some bytes of the file back, and not all.
     pub(crate) fn rolls_back_a_part(&self) -> bool {
-        self.recovery == LockRecovery::AutoRecover && self.range != Range::ALL
+        self.recovery == LockRecovery::AutoRecover && self.is_partial()
+    }
+
+    /// Whether it leaves out some bytes of the file.
+    pub(crate) fn is_partial(&self) -> bool {
+        self.range != Range::ALL
     }
 
     /// The lock for the server; `owner` is the open file's own number.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use crate::client::Stack;
 use crate::error::fail;
 use crate::layer::{NewNode, Opened, Target};
-use crate::process::masked;
+use crate::process::umask;
 use crate::walk::{Last, Walk, check_path};
 use crate::{Attributes, Client, Error, File, Follow, Metadata, OpenOptions, ReadDir, Result};
 
@@ -114,14 +114,14 @@ impl Client {
 
     /// As `mkdir`.
     pub fn create_dir(&self, path: impl AsRef<Path>, mode: u32) -> Result<()> {
-        self.make(path.as_ref(), NewNode::Directory(masked(mode & 0o1777)))
+        self.make(path.as_ref(), mode & 0o1777, NewNode::Directory)
     }
 
     /// As `symlink`: makes `path` a link to `target`.
     pub fn symlink(&self, target: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<()> {
         let (target, path) = (target.as_ref().as_os_str(), path.as_ref());
         check_path(target.as_bytes()).map_err(|error| error.during("create", path))?;
-        self.make(path, NewNode::Symlink(target))
+        self.make(path, 0, |_| NewNode::Symlink(target))
     }
 
     /// As `mknod`.
@@ -133,13 +133,16 @@ impl Client {
             S_IFDIR => return Err(Error::new(libc::EPERM, "mknod makes no directory: use mkdir")),
             _ => return Err(Error::new(libc::EINVAL, "the mode names no kind of file")),
         };
-        self.make(path.as_ref(), NewNode::Special(format | masked(mode & 0o7777), device))
+        self.make(path.as_ref(), format | mode & 0o7777, |mode| NewNode::Special(mode, device))
     }
 
-    fn make(&self, path: &Path, what: NewNode<'_>) -> Result<()> {
+    /// `what` is given `mode` less the umask.
+    fn make<'a>(&self, path: &Path, mode: u32, what: impl Fn(u32) -> NewNode<'a>) -> Result<()> {
         self.on_path("create", path, |stack, walk| {
+            let (caller, mode) = stack.caller.creating(mode, umask());
+            let what = what(mode);
             check_new_name(&walk, matches!(what, NewNode::Directory(_)))?;
-            stack.layer.create(&stack.caller, walk.dir(), walk.name(), what).map(drop)
+            stack.layer.create(&caller, walk.dir(), walk.name(), what).map(drop)
         })
     }
 
@@ -289,14 +292,16 @@ fn check_new_name(walk: &Walk<'_>, directory: bool) -> Result<()> {
 
 #[inline]
 fn open(stack: &Stack, mut walk: Walk<'_>, mut options: OpenOptions) -> Result<Opened> {
-    let Stack { layer, caller, .. } = stack;
+    let (layer, mut caller) = (&stack.layer, &stack.caller);
     let follow = if options.has(libc::O_NOFOLLOW) { Follow::No } else { Follow::Yes };
     let creates = options.has(libc::O_CREAT);
     if creates && options.has(libc::O_DIRECTORY) {
         return Err(Error::new(libc::EINVAL, "O_CREAT makes no directory: use mkdir"));
     }
+    let creator;
     if creates {
-        options.mode = masked(options.mode);
+        (creator, options.mode) = caller.creating(options.mode, umask());
+        caller = &creator;
     }
     let by_name = !options.has(libc::O_DIRECTORY) && !options.has(libc::O_PATH);
     while by_name && walk.last() == Last::Name && !walk.wants_dir() {

@@ -119,8 +119,8 @@ pub(crate) fn disconnect_or_tell(stack: &dyn Layer) {
     }
 }
 
-/// `mode` less the process's umask.
-pub(crate) fn masked(mode: u32) -> u32 {
+/// The process's umask.
+pub(crate) fn umask() -> u32 {
     // The mask can be read cheaply only by setting it. Setting the last one seen changes nothing,
     // except for an instant on the first call after the application has changed it.
     let set = |mask| rustix::process::umask(rustix::fs::Mode::from_raw_mode(mask)).bits();
@@ -130,5 +130,5 @@ pub(crate) fn masked(mode: u32) -> u32 {
         set(mask);
         shared.umask = mask;
     }
-    mode & !mask
+    mask
 }

@@ -13,6 +13,7 @@ mod lock;
 mod message;
 mod op;
 mod outcome;
+mod permission;
 mod range;
 
 pub use codec::{Malformed, decode, encode};
@@ -25,6 +26,7 @@ pub use message::{
 };
 pub use op::{Changes, Data, Destination, NewNode, NewTime, Op, OpenFlags, Reclaim, Segment};
 pub use outcome::{Listed, Outcome, Reclaimed, Usage};
+pub use permission::{ACCESS_LIST, DEFAULT_LIST, NewMode};
 pub use range::Range;
 
 /// In place of a volume's name: all volumes of the server, or of its cluster.

@@ -22,7 +22,7 @@ pub enum Op {
     Reopen { node: NodeId, flags: OpenFlags },
     /// `Done`. Tells of closes while the client does not hold the attributes.
     Close { node: NodeId, opens: Opens },
-    /// `Named`.
+    /// `Named`. `mode` is a [`NewMode`](crate::NewMode).
     Create { dir: NodeId, name: Vec<u8>, mode: u32, what: NewNode },
     /// `Named`.
     Link { node: NodeId, dir: NodeId, name: Vec<u8> },
@@ -171,7 +171,7 @@ pub struct OpenFlags {
     pub access: Rights,
     /// A share reservation: what other sessions may not open it for. A conflict is `EBUSY`.
     pub deny: Rights,
-    /// Create it if it is missing, with this mode. The client has applied its umask.
+    /// Create it if it is missing, with this [`NewMode`](crate::NewMode).
     pub create: Option<u32>,
     /// `O_EXCL`.
     pub exclusive: bool,

@@ -1,5 +1,6 @@
 //! An open file of a layer.
 
+use std::any::Any;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use super::contents::Contents;
 use super::{Shared, WHOLE};
 use crate::access::{Access, check_offset};
 use crate::layer::{Handle, Hold, Node};
+use crate::volume::OpenFile;
 use crate::{Advice, Error, Lock, Result, View};
 
 /// A longer read or write takes several holds, so that none outlasts the lease.
@@ -32,6 +34,21 @@ impl ChunkedHandle {
 
     fn finish(&self) -> Result<()> {
         if self.access.write { self.contents.finish(&*self.stored) } else { Ok(()) }
+    }
+
+    /// Refuses to unlock or relock a part of an `AutoRecover` lock. The server would roll the rest
+    /// back by itself, and so damage the stored file.
+    fn keep_rollback_whole(&self, lock: &Lock) -> Result<()> {
+        let lowest = std::iter::successors(Some(&*self.stored), |handle| handle.below()).last();
+        let open = lowest.and_then(|handle| (handle as &dyn Any).downcast_ref::<OpenFile>());
+        match open {
+            Some(open) if lock.is_partial() && open.has_rollback(lock)? => {
+                let why = "through a layer, an AUTORECOVER lock cannot be split: \
+                    unlock or relock from 0 to the end";
+                Err(Error::new(libc::EOPNOTSUPP, why))
+            }
+            _ => Ok(()),
+        }
     }
 }
 
@@ -130,7 +147,13 @@ impl Handle for ChunkedHandle {
                 "through a layer, only a whole file can be rolled back: lock from 0 to the end";
             return Err(Error::new(libc::EOPNOTSUPP, why));
         }
+        self.keep_rollback_whole(lock)?;
         self.stored.lock(lock, patience)
+    }
+
+    fn unlock(&self, lock: &Lock) -> Result<()> {
+        self.keep_rollback_whole(lock)?;
+        self.stored.unlock(lock)
     }
 
     /// Advice on a part of the contents says nothing of any part of the stored file.

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dafs_proto::Identity;
+use dafs_proto::{Identity, NewMode};
 
 use super::{Handle, Layer};
 use crate::volume::Tenant;
@@ -66,6 +66,8 @@ impl fmt::Debug for Node {
 pub struct Caller {
     pub(crate) identity: Option<Arc<Identity>>,
     pub(crate) tenant: Option<Arc<Tenant>>,
+    /// Of the file that this call may create.
+    pub(crate) new_mode: Option<NewMode>,
 }
 
 impl Caller {
@@ -75,6 +77,22 @@ impl Caller {
     /// other users checks their permissions first, as the kernel does for a mount.
     pub fn acting_for(&self, uid: u32, gid: u32, groups: Vec<u32>) -> Self {
         Self { identity: Some(Arc::new(Identity { uid, gid, groups })), ..self.clone() }
+    }
+
+    /// The caller and the mode for a call that creates a file with `mode` under `umask`.
+    ///
+    /// The mode has the umask applied. The caller remembers what that took, for the server to give
+    /// back if the directory has a default access list.
+    pub fn creating(&self, mode: u32, umask: u32) -> (Self, u32) {
+        let umasked = mode & umask & 0o777;
+        let masked = mode & !umasked;
+        (Self { new_mode: Some(NewMode { masked, umasked }), ..self.clone() }, masked)
+    }
+
+    /// If a layer has chosen another mode on the way down, that one stands as it is.
+    pub(crate) fn mode_on_wire(&self, masked: u32) -> u32 {
+        let asked = self.new_mode.filter(|asked| asked.masked == masked);
+        asked.unwrap_or(NewMode { masked, umasked: 0 }).into()
     }
 }
 

@@ -84,7 +84,9 @@ impl Volume {
     pub(super) fn check_rights(&self, inode: Arc<Inode>, wanted: Rights) -> Result<()> {
         self.trust()?;
         let cached = Some(inode.state.read()).filter(|it| it.attrs_held && it.changing == 0);
-        let rights = match cached.map(|state| state.rights) {
+        // A remount recalls nothing, so the server is asked before a write is refused.
+        let is_sure = |rights: &Rights| !wanted.contains(Rights::WRITE) || rights.contains(wanted);
+        let rights = match cached.map(|state| state.rights).filter(is_sure) {
             Some(rights) => rights,
             None => self.fetch_metadata(inode)?.1,
         };

@@ -145,7 +145,7 @@ impl OpenFile {
         })
     }
 
-    fn lock_on_wire(&self, lock: &Lock) -> Result<dafs_proto::Lock> {
+    pub(super) fn lock_on_wire(&self, lock: &Lock) -> Result<dafs_proto::Lock> {
         // The top bits keep these apart from the numbers that callers are likely to choose.
         let fresh = 0xdaf5 << 48 | self.volume.next_serial();
         let owner = match lock.owner {

@@ -7,8 +7,8 @@ use dafs_os::sync::Mutex;
 use dafs_proto::{Failure, Lock, LockFamily, LockRecovery, Mode, Op, Outcome, Range};
 use rustc_hash::FxHashMap;
 
-use super::Volume;
 use super::inode::{Inode, State};
+use super::{OpenFile, Volume};
 use crate::error::fail;
 use crate::provider::{Request, confused};
 use crate::{Error, Result};
@@ -69,6 +69,14 @@ impl State {
         let held = self.rare().locks.iter().filter(|it| it.recovery != LockRecovery::Release);
         let leaving = self.rare().leaving.iter().filter(|it| it.is_strong).map(|it| &it.lock);
         held.chain(leaving).map(|lock| lock.owner).collect()
+    }
+}
+
+impl OpenFile {
+    /// Whether the owner of `lock` holds an `AutoRecover` lock of the same family.
+    pub fn has_rollback(&self, lock: &crate::Lock) -> Result<bool> {
+        let (lock, state) = (self.lock_on_wire(lock)?, self.inode.state.read());
+        Ok(state.locks_like(&lock).any(|held| held.recovery == LockRecovery::AutoRecover))
     }
 }
 

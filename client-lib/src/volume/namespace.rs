@@ -28,6 +28,7 @@ impl Volume {
             NewNode::Symlink(to) => (0o777, dafs_proto::NewNode::Symlink(to.as_bytes().to_vec())),
             NewNode::Special(mode, device) => (mode, dafs_proto::NewNode::Special(device)),
         };
+        let mode = caller.mode_on_wire(mode);
         let op = Op::Create { dir: dir.id, name: name.to_vec(), mode, what };
         self.add_name(caller, dir, name, op).inspect(|inode| self.keep_new(inode, new))
     }

@@ -222,7 +222,10 @@ impl Volume {
             dir.state.read().names.as_ref().and_then(|names| names.get(name)).flatten();
         let is_cold = remembered.is_none_or(|inode| inode.state.read().blocks.is_empty());
         let (dir, name, who) = (Arc::clone(dir), name.to_vec(), caller.clone());
-        let open = |flags| Op::Open { dir: dir.id, name: name.clone(), flags };
+        let open = |flags: OpenFlags| {
+            let create = flags.create.map(|mode| caller.mode_on_wire(mode));
+            Op::Open { dir: dir.id, name: name.clone(), flags: OpenFlags { create, ..flags } }
+        };
         let request = caller.request(self.open_ops(options, share, is_cold, open));
         let (changes_file, creates) = (changes_file(options), options.has(libc::O_CREAT));
         let found = self.provider.call(request, move |volume, mut answer| {

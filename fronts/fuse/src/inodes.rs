@@ -8,6 +8,7 @@ use dafs_os::sync::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 
 use crate::abi::{self, Attr};
+use crate::access_lists::AccessLists;
 use crate::names::Names;
 use crate::ops::Holders;
 use crate::pages::Pages;
@@ -33,6 +34,7 @@ pub struct State {
     pub pages: Pages,
     pub names: Names,
     pub holders: Holders,
+    pub lists: AccessLists,
 }
 
 pub struct Inodes {

@@ -95,6 +95,7 @@ impl Kernel {
         let mut state = inode.state.lock();
         state.epoch += 1;
         state.pages.distrust();
+        state.lists.invalidate();
         drop(state);
         self.device.invalidate_attributes(inode.id);
     }
@@ -109,7 +110,10 @@ impl Watcher for Recalls {
         let Some(inode) = kernel.inodes.find(node) else { return };
         let mut state = inode.state.lock();
         let range = match what {
-            Recalled::Attributes => None,
+            Recalled::Attributes => {
+                state.lists.invalidate();
+                None
+            }
             // Only a mapping can write without asking.
             Recalled::Writing(_) if state.pages.writer().is_none() => return,
             Recalled::Data(range) | Recalled::Writing(range) => Some(range.clone()),

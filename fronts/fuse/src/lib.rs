@@ -5,6 +5,7 @@
 #![deny(unsafe_code)]
 
 mod abi;
+mod access_lists;
 mod calls;
 mod device;
 mod inodes;
@@ -53,7 +54,8 @@ impl Mount {
     pub fn new(client: Client, source: &str, point: MountPoint) -> io::Result<Self> {
         let layer = Arc::clone(client.layer()?.0);
         let root = layer.root()?;
-        let device = Device(point.mount(source, may_serve_everyone(&client)?)?);
+        let read_only = layer.usage(&root)?.f_flag & libc::ST_RDONLY != 0;
+        let device = Device(point.mount(source, may_serve_everyone(&client)?, read_only)?);
         let start = || {
             let features = negotiate(&device)?;
             let kernel = Arc::new(Kernel::new(device, root, features));
@@ -138,9 +140,11 @@ fn negotiate(device: &Device) -> io::Result<u64> {
     let wanted = feature::ASYNC_READ
         | feature::POSIX_LOCKS
         | feature::BIG_WRITES
+        | feature::DONT_MASK
         | feature::FLOCK_LOCKS
         | feature::AUTO_INVAL_DATA
         | feature::PARALLEL_DIROPS
+        | feature::POSIX_ACL
         | feature::MAX_PAGES
         | feature::CACHE_SYMLINKS
         | feature::HANDLE_KILLPRIV_V2

@@ -48,9 +48,14 @@ impl MountPoint {
     }
 
     /// Mounts, and gives the device. `source` is what the mount table shows.
-    pub(crate) fn mount(&self, source: &str, for_everyone: bool) -> io::Result<OwnedFd> {
+    pub(crate) fn mount(
+        &self,
+        source: &str,
+        for_everyone: bool,
+        read_only: bool,
+    ) -> io::Result<OwnedFd> {
         if !geteuid().is_root() {
-            return self.mount_by_helper(source);
+            return self.mount_by_helper(source, read_only);
         }
         let device = rustix::fs::open(DEVICE, OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())
             .map_err(no_device)?;
@@ -60,7 +65,8 @@ impl MountPoint {
             getegid().as_raw(),
             if for_everyone { ",allow_other" } else { "" },
         ))?;
-        let flags = MountFlags::NOSUID | MountFlags::NODEV;
+        let mut flags = MountFlags::NOSUID | MountFlags::NODEV;
+        flags.set(MountFlags::RDONLY, read_only);
         rustix::mount::mount(source, &self.0, "fuse.dafs", flags, &*options).map_err(|errno| {
             let remedy = match errno {
                 Errno::PERM => "; a container needs `--cap-add SYS_ADMIN`, or use `dafs run`",
@@ -71,11 +77,12 @@ impl MountPoint {
         Ok(device)
     }
 
-    fn mount_by_helper(&self, source: &str) -> io::Result<OwnedFd> {
+    fn mount_by_helper(&self, source: &str, read_only: bool) -> io::Result<OwnedFd> {
         let (ours, theirs) = UnixStream::pair()?;
         let source = source.replace('\\', "\\\\").replace(',', "\\,");
         let mut helper = Command::new(HELPER);
-        helper.arg("-o").arg(format!("default_permissions,subtype=dafs,fsname={source}"));
+        let access = if read_only { "ro" } else { "rw" };
+        helper.arg("-o").arg(format!("{access},default_permissions,subtype=dafs,fsname={source}"));
         // It sends the device over the descriptor that this variable names.
         helper.env("_FUSE_COMMFD", "0").stdin(Stdio::from(OwnedFd::from(theirs)));
         self.run(helper, "mount on")?;

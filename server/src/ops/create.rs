@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dafs_coherence::Need;
 use dafs_proto::limits::MAX_PATH;
-use dafs_proto::{Mode, NewNode, NodeId, Outcome, Rights};
+use dafs_proto::{Mode, NewMode, NewNode, NodeId, Outcome, Rights};
 use rustix::fs::{self, AtFlags, FileType};
 use rustix::io::Errno;
 use smallvec::SmallVec;
@@ -38,11 +38,10 @@ impl Step<'_> {
             },
         };
         let (dir, fd) = self.vacant(dir, name)?;
-        self.prepare_to_name(&dir, &[])?;
+        let mode = self.prepare_to_create(&dir, mode.into())?;
         if matches!(format, FileType::BlockDevice | FileType::CharacterDevice) {
             self.unless_kernel_checks(|| self.actor.is_root(), Errno::PERM)?;
         }
-        let mode = self.mode_to_create(mode);
         let permissions = fs::Mode::from_raw_mode(mode);
         self.change(&[&dir], || match *what {
             NewNode::Directory => fs::mkdirat(&*fd, name, permissions),
@@ -50,7 +49,7 @@ impl Step<'_> {
             NewNode::Special(device) => fs::mknodat(&*fd, name, format, permissions, device),
         })?;
         let (node, stat) = self.export.lookup(&dir, &*fd, name)?.ok_or(Errno::NOENT)?;
-        let stat = self.finish_creating(&node, stat, mode)?;
+        let stat = self.finish_creating(&dir, &node, stat, mode)?;
         let entry = self.entry(&node, &stat, Offer::SHARED)?;
         self.named(&dir, Some((node, entry)), true, false)
     }
@@ -86,8 +85,18 @@ impl Step<'_> {
         }
     }
 
+    /// Checks and claims what a new file in `dir` needs, and gives the mode to make it with.
+    pub(super) fn prepare_to_create(&self, dir: &Arc<Node>, mode: NewMode) -> Result<u32> {
+        if mode.umasked == 0 || !self.has_default_list(dir) {
+            return self.prepare_to_name(dir, &[]).map(|()| self.mode_to_create(mode.masked));
+        }
+        // The list takes the place of the umask, so it must stay until the file is made.
+        self.prepare_to_name(dir, &[Need::attrs(dir.id, Mode::Shared)])?;
+        Ok(self.mode_to_create(mode.masked | mode.umasked))
+    }
+
     /// Checks and claims what a new name in `dir` needs.
-    pub(super) fn prepare_to_name(&self, dir: &Arc<Node>, also: &[Need<NodeId>]) -> Result<()> {
+    fn prepare_to_name(&self, dir: &Arc<Node>, also: &[Need<NodeId>]) -> Result<()> {
         self.require_to_name(dir, None)?;
         self.require_references(1)?;
         let mut needs = SmallVec::<[_; 2]>::from_slice(also);
@@ -102,11 +111,17 @@ impl Step<'_> {
     }
 
     /// Gives back the bits that the server's umask took: the client has applied its own.
-    pub(super) fn finish_creating(&self, node: &Arc<Node>, stat: Stat, mode: u32) -> Result<Stat> {
+    pub(super) fn finish_creating(
+        &self,
+        dir: &Arc<Node>,
+        node: &Arc<Node>,
+        stat: Stat,
+        mode: u32,
+    ) -> Result<Stat> {
         node.set_unsynced(true);
         let taken = mode & self.volume.host.umask & !stat.attr.mode;
         // Under a default access list, the umask plays no part.
-        if taken == 0 || node.format == libc::S_IFLNK || self.inherits_access_list(node) {
+        if taken == 0 || node.format == libc::S_IFLNK || self.has_default_list(dir) {
             return Ok(stat);
         }
         let fd = self.export.descriptor(node, Rights::NONE)?;

@@ -17,7 +17,7 @@ mod remove;
 mod write;
 mod xattrs;
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::sync::Arc;
 
 use dafs_coherence::{Claim, Holder};
@@ -100,6 +100,8 @@ pub(crate) struct Step<'a> {
     epoch: u64,
     /// Whether the operation has changed the export.
     acted: Cell<bool>,
+    /// Looked up at most once for each attempt, since the export can be remounted at any time.
+    root_is_read_only: OnceCell<bool>,
 }
 
 impl<'a> Step<'a> {
@@ -124,6 +126,7 @@ impl<'a> Step<'a> {
             chain,
             epoch: volume.export.epoch(),
             acted: Cell::new(false),
+            root_is_read_only: OnceCell::new(),
         }
     }
 

@@ -62,15 +62,14 @@ impl Step<'_> {
         mode: u32,
         flags: OpenFlags,
     ) -> Result<Outcome> {
-        self.prepare_to_name(dir, &[])?;
-        let mode = self.mode_to_create(mode);
+        let mode = self.prepare_to_create(dir, mode.into())?;
         let file = match self.change(&[dir], || self.export.create_file(fd, name, mode)) {
             // It was made directly in the export, just now.
             Err(Stop::Fail(Failure { code: libc::EEXIST, .. })) => return Err(Stop::Again),
             result => result?,
         };
         let (node, stat) = self.export.adopt(dir, name, file)?;
-        let stat = self.finish_creating(&node, stat, mode)?;
+        let stat = self.finish_creating(dir, &node, stat, mode)?;
         let entry = self.opened(&node, &stat, flags, true)?;
         self.named(dir, Some((node, entry)), true, true)
     }

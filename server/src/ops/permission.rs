@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use dafs_proto::{Failure, Rights};
+use rustix::fs::{self, Access, AtFlags};
 use rustix::io::Errno;
 
 use super::{Result, Step, refuse};
-use crate::export::{Node, Stat};
+use crate::export::{Descriptor, Node, Stat};
 use crate::identity::Actor;
 
 /// Whether a write by anyone but root changes the mode.
@@ -20,7 +21,25 @@ impl Step<'_> {
         let principal = &self.link.principal;
         let actor = Actor { user: &principal.identity, ..self.actor };
         let rights = actor.rights(&stat.attr, || self.access_list(node));
-        if principal.read_only { Rights(rights.0 & !Rights::WRITE.0) } else { rights }
+        let is_read_only = rights.contains(Rights::WRITE)
+            && (principal.read_only || self.is_mounted_read_only(node));
+        if is_read_only { Rights(rights.0 & !Rights::WRITE.0) } else { rights }
+    }
+
+    /// The root answers for the nodes of a listing, which are not worth opening for this.
+    fn is_mounted_read_only(&self, node: &Arc<Node>) -> bool {
+        let refuses_writes = |fd: Arc<Descriptor>| {
+            let (dir, name) = self.export.path_of(&fd);
+            fs::accessat(dir, name.as_c_str(), Access::WRITE_OK, AtFlags::empty())
+                == Err(Errno::ROFS)
+        };
+        let root = &self.export.root;
+        let of_root =
+            *self.root_is_read_only.get_or_init(|| root.descriptor().is_some_and(refuses_writes));
+        if !of_root && node.inode.device == root.inode.device {
+            return false;
+        }
+        node.descriptor().map_or(of_root, refuses_writes)
     }
 
     pub(super) fn has_right(&self, node: &Arc<Node>, stat: &Stat, wanted: Rights) -> bool {

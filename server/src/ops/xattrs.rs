@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use dafs_coherence::Need;
 use dafs_proto::limits::{MAX_NAME, MAX_XATTR};
-use dafs_proto::{Mode, NodeId, Outcome, Rights};
+use dafs_proto::{ACCESS_LIST, DEFAULT_LIST, Failure, Mode, NodeId, Outcome, Rights};
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, XattrFlags};
 use rustix::io::Errno;
@@ -14,10 +14,16 @@ use super::grants::Offer;
 use super::{Result, Step, refuse};
 use crate::export::{Descriptor, Node};
 
+/// On the export's root, the server keeps here what it could not put in its state directory.
+const SERVERS_RECORD: &[u8] = b"user.dafs.untrusted";
+
 impl Step<'_> {
     pub(super) fn get_xattr(&mut self, node: NodeId, name: &[u8]) -> Result<Outcome> {
         let node = self.node(node)?;
         check_name(name)?;
+        if self.is_servers_record(&node, name) {
+            return refuse(Errno::NODATA);
+        }
         self.claim(&[Need::attrs(node.id, Mode::Shared)])?;
         if name.starts_with(b"user.") {
             let stat = self.export.stat(&node)?;
@@ -38,6 +44,9 @@ impl Step<'_> {
         let fd = self.export.descriptor(&node, Rights::NONE)?;
         let mut names = Vec::with_capacity(MAX_XATTR);
         self.actor.act(|| fs::listxattr(path_of(&fd), spare_capacity(&mut names)))?;
+        let is_shown = |ended: &&[u8]| !self.is_servers_record(&node, &ended[..ended.len() - 1]);
+        let names = Vec::from_iter(names.split_inclusive(|&byte| byte == 0).filter(is_shown));
+        let names = names.concat();
         self.reserve(names.len())?;
         Ok(Outcome::Bytes(names))
     }
@@ -52,6 +61,10 @@ impl Step<'_> {
         let node = self.node(node)?;
         check_name(name)?;
         self.require_writable()?;
+        if self.is_servers_record(&node, name) {
+            let detail = "the server keeps a record of its own under that name: choose another";
+            return Err(Failure::because(libc::EPERM, detail).into());
+        }
         let stat = self.export.stat(&node)?;
         if !name.starts_with(b"user.") || node.is_dir() && stat.attr.mode & libc::S_ISVTX != 0 {
             self.require_owner(&stat)?;
@@ -71,12 +84,16 @@ impl Step<'_> {
     }
 
     pub(super) fn access_list(&self, node: &Arc<Node>) -> Option<Vec<u8>> {
-        get(&*self.export.descriptor(node, Rights::NONE).ok()?, b"system.posix_acl_access").ok()
+        get(&*self.export.descriptor(node, Rights::NONE).ok()?, ACCESS_LIST.as_bytes()).ok()
     }
 
-    pub(super) fn inherits_access_list(&self, node: &Node) -> bool {
-        let dir = node.names().pop().map(|(dir, _)| self.export.descriptor(&dir, Rights::NONE));
-        matches!(dir, Some(Ok(dir)) if get(&dir, b"system.posix_acl_default").is_ok())
+    pub(super) fn has_default_list(&self, dir: &Arc<Node>) -> bool {
+        let fd = self.export.descriptor(dir, Rights::NONE);
+        fd.is_ok_and(|fd| fs::getxattr(path_of(&fd), DEFAULT_LIST, &mut [0; 0]).is_ok())
+    }
+
+    fn is_servers_record(&self, node: &Node, name: &[u8]) -> bool {
+        node.id == self.export.root.id && name == SERVERS_RECORD
     }
 }
 

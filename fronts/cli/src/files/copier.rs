@@ -1,6 +1,7 @@
 //! Copies files and trees. What is at the destination stays until its replacement is complete and
 //! on stable storage.
 
+use std::ffi::OsString;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,6 +9,7 @@ use std::{fmt, fs};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use dafs_client::Follow;
+use dafs_proto::{ACCESS_LIST, DEFAULT_LIST};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
@@ -33,7 +35,7 @@ impl fmt::Display for Interrupted {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Keep {
     Contents,
-    /// Also the mode, owner, times and extended attributes.
+    /// Also the mode, owner, times, access lists and extended attributes.
     Attributes,
     /// As `Attributes`, with every file on stable storage, since the original is about to go.
     Everything,
@@ -169,19 +171,20 @@ impl Copier {
             to.check_writable()?;
         }
         let partial = to.parent().join(format!(".dafs-{:016x}", dafs_os::random()));
-        self.create(from, info, &partial, is_data, old, true)
+        self.create(from, info, &partial, is_data, old.map(|old| (to, old)), true)
             .and_then(|()| partial.rename(to).inspect_err(|_| discard(&partial)))
             .with_context(|| format!("cannot copy {:?} to {:?}", from.path, to.path))
     }
 
-    /// Makes a new file, or nothing. It takes the owner and mode of `old`, which it will replace.
+    /// Makes a new file, or nothing. It takes the owner, mode and access list of `old`, which it
+    /// will replace.
     fn create(
         &mut self,
         from: &Place,
         info: &Info,
         to: &Place,
         is_data: bool,
-        old: Option<Info>,
+        old: Option<(&Place, Info)>,
         sync: bool,
     ) -> Result<()> {
         let mut result = Ok(());
@@ -197,8 +200,8 @@ impl Copier {
             to.create_special(info.mode & !0o7000, info.device)?;
         }
         let result = result.and_then(|()| match (self.keep, old) {
-            (Keep::Contents, Some(old)) if is_data => {
-                adopt(to, &Info { mode: old.mode & !0o6000, ..old })
+            (Keep::Contents, Some((place, old))) if is_data => {
+                adopt(to, place, &Info { mode: old.mode & !0o6000, ..old })
             }
             (Keep::Contents, _) => Ok(()),
             _ => preserve(from, info, to),
@@ -286,10 +289,7 @@ fn discard(partial: &Place) {
 
 fn preserve(from: &Place, info: &Info, to: &Place) -> Result<()> {
     if matches!(info.format(), libc::S_IFREG | libc::S_IFDIR) {
-        let names = match from.xattr_names() {
-            Err(error) if errno(&error) == Some(libc::EOPNOTSUPP) => Vec::new(),
-            names => names?,
-        };
+        let names = xattr_names(from)?;
         // The other namespaces belong to the host's security policy.
         let names: Vec<_> =
             names.iter().filter(|it| it.as_encoded_bytes().starts_with(b"user.")).collect();
@@ -298,17 +298,44 @@ fn preserve(from: &Place, info: &Info, to: &Place) -> Result<()> {
         }
         names.into_iter().try_for_each(|name| to.set_xattr(name, &from.xattr(name)?))?;
     }
-    adopt(to, info)?;
+    adopt(to, from, info)?;
     to.set_times(info.accessed, info.modified)
 }
 
-/// Gives `place` the mode of `model`, and its owner and group as far as this user may.
-fn adopt(place: &Place, model: &Info) -> Result<()> {
+/// Gives `place` the mode and access lists of `original`, which `model` describes, and its owner
+/// and group as far as this user may.
+fn adopt(place: &Place, original: &Place, model: &Info) -> Result<()> {
     let mut mode = model.mode & 0o7777;
     if place.set_owner(Some(model.uid), model.gid).is_err() {
         // A set-id bit must not pass to another owner.
         mode &= !0o6000;
         let _ = place.set_owner(None, model.gid);
     }
-    if model.format() == libc::S_IFLNK { Ok(()) } else { place.set_mode(mode) }
+    if model.format() == libc::S_IFLNK {
+        return Ok(());
+    }
+    copy_access_lists(original, place)?;
+    place.set_mode(mode)
+}
+
+/// With a list, the group's bits of a mode are its mask. So the mode alone would admit the group
+/// to a copy, and a list that the copy has inherited would admit the users that it names.
+fn copy_access_lists(from: &Place, to: &Place) -> Result<()> {
+    let (wanted, inherited) = (xattr_names(from)?, xattr_names(to)?);
+    for list in [ACCESS_LIST, DEFAULT_LIST].map(OsString::from) {
+        if wanted.contains(&list) {
+            let kept = to.set_xattr(&list, &from.xattr(&list)?);
+            kept.with_context(|| format!("cannot keep the access list of {:?}", from.path))?;
+        } else if inherited.contains(&list) {
+            to.remove_xattr(&list)?;
+        }
+    }
+    Ok(())
+}
+
+fn xattr_names(place: &Place) -> Result<Vec<OsString>> {
+    match place.xattr_names() {
+        Err(error) if errno(&error) == Some(libc::EOPNOTSUPP) => Ok(Vec::new()),
+        names => names,
+    }
 }

@@ -15,7 +15,7 @@ pub struct Args {
     /// Copy directories with their contents, and symbolic links as links
     #[arg(short, long, short_alias = 'R')]
     recursive: bool,
-    /// Keep the mode, owner, times and extended attributes
+    /// Keep the mode, owner, times, access lists and extended attributes
     #[arg(short, long)]
     preserve: bool,
     #[command(flatten)]

@@ -220,6 +220,13 @@ impl Place {
         }
     }
 
+    pub fn remove_xattr(&self, name: &OsStr) -> Result<()> {
+        match &self.client {
+            Some(client) => Ok(client.remove_xattr(&self.path, Follow::Yes, name)?),
+            None => self.local("remove an attribute of", |at| Ok(sys::removexattr(at, name)?)),
+        }
+    }
+
     fn change(
         &self,
         changes: Attributes,

@@ -104,3 +104,20 @@ fn two_sources_of_one_name_do_not_overwrite_each_other() {
     sh(&server, "mkdir a b; echo a >a/file; echo b >b/file; dafs mv a/file b/file $V").failure();
     assert_eq!(sh(&server, "cat export/file b/file").success(), "a\nb\n");
 }
+
+#[test]
+fn cp_and_mv_treat_access_lists_as_the_local_commands_do() {
+    let server = Server::start(Transport::Shm);
+    let script = r#"mkdir -p tree/dir local; echo text | tee tree/listed >tree/bare
+        setfacl -m u:3001:rw tree/listed; setfacl -d -m g:4000:rx tree/dir
+        work() {
+            mkdir $2/team; setfacl -d -m u::rwx,g::rwx,o::rx,g:4000:rwx $2/team
+            echo old | tee $2/old >$2/team/old; setfacl -m u:3002:rw $2/old; setfacl -b $2/team/old
+            $1 mkdir $3/team/made; $1 cp -rp tree $3/team/kept; $1 cp tree/listed $3/team/new
+            $1 cp tree/bare $3/old; $1 cp tree/bare $3/team/old
+            cp -a tree moving; $1 mv moving $3/moved; $1 cp -rp $3/moved $2/back
+            (cd $2; find . -mindepth 1 | sort | xargs getfacl -n)
+        }
+        work "" local local >expected; work dafs export $V | diff expected - >&2"#;
+    sh(&server, script).success();
+}

@@ -45,7 +45,8 @@ impl FileSystem {
         let same_rights = (told.mode, told.uid, told.gid) == (attr.mode, attr.uid, attr.gid);
         let grown = attr.size > told.size && state.pages.is_used() && same_rights;
         let fixed = ![libc::S_IFREG, libc::S_IFDIR].contains(&inode.node.format());
-        let delegated = trust.held.attributes && (trust.held.read || fixed);
+        let delegated =
+            trust.held.attributes && (trust.held.read || fixed) && !state.lists.take_undelegated();
         let time =
             if delegated && state.pages.is_settled() { trust.left() } else { Duration::ZERO };
         drop(state);
@@ -91,7 +92,12 @@ impl FileSystem {
             }
         }
         if changes != Attributes::new() {
-            self.layer.set_attributes(&self.user(&request.header), &inode.node, &changes)?;
+            let changed =
+                self.layer.set_attributes(&self.user(&request.header), &inode.node, &changes);
+            if changes.mode.is_some() {
+                inode.state.lock().lists.invalidate();
+            }
+            changed?;
         }
         if has(set::KILL_SUIDGID) {
             self.drop_privileges(inode)?;

@@ -8,12 +8,14 @@ use std::time::{Duration, Instant};
 use dafs_client::layer::{Caller, Handle, Node, Opened, Target};
 use dafs_client::{Attributes, Error, OpenOptions, Result};
 use dafs_os::sync::Mutex;
+use dafs_proto::{Identity, Rights};
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use super::listing::Listing;
 use super::{FileSystem, Replied, Request, fail};
 use crate::abi::{self, Attr, InHeader, OpenOut, feature};
+use crate::access_lists::List;
 use crate::inodes::Inode;
 use crate::pages::WHOLE;
 use crate::process;
@@ -103,14 +105,15 @@ impl FileSystem {
     }
 
     pub(super) fn create(&self, dir: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
-        let abi::CreateIn { flags, mode, .. } = request.arguments.take()?;
+        let abi::CreateIn { flags, mode, umask, .. } = request.arguments.take()?;
         let (name, header) = (request.arguments.name()?, &request.header);
-        let caller = self.as_user(header, self.manager(header)?);
+        let (caller, mode) =
+            self.as_user(header, self.manager(header)?).creating(mode & 0o7777, umask);
         let trust = self.trust_names(dir);
         let (node, handle, created) = self.open_name(&caller, dir, name, flags, mode)?;
         // The kernel took the name for absent, and so has checked no permission on the file.
         if !created {
-            self.check_rights(header, &self.attr(&node)?, flags)?;
+            self.check_rights(header, &node, flags)?;
             if flags & libc::O_TRUNC != 0 {
                 self.layer.set_attributes(&caller, &node, &Attributes::new().len(0))?;
             }
@@ -146,18 +149,21 @@ impl FileSystem {
         }
     }
 
-    fn check_rights(&self, header: &InHeader, attr: &Attr, flags: i32) -> Result<()> {
+    fn check_rights(&self, header: &InHeader, node: &Node, flags: i32) -> Result<()> {
         if !self.is_guest(header) || header.uid == 0 {
             return Ok(());
         }
-        let in_group = || header.gid == attr.gid || process::groups(header.pid).contains(&attr.gid);
-        let class = if header.uid == attr.uid { 6 } else { 3 * u32::from(in_group()) };
+        let user =
+            Identity { uid: header.uid, gid: header.gid, groups: process::groups(header.pid) };
         let needed = match flags & libc::O_ACCMODE {
-            libc::O_WRONLY => 0o2,
-            libc::O_RDONLY if flags & libc::O_TRUNC == 0 => 0o4,
-            _ => 0o6,
+            libc::O_WRONLY => Rights::WRITE,
+            libc::O_RDONLY if flags & libc::O_TRUNC == 0 => Rights::READ,
+            _ => Rights::READ | Rights::WRITE,
         };
-        if attr.mode >> class & needed == needed { Ok(()) } else { fail(libc::EACCES) }
+        let Attr { mode, uid, gid, .. } = self.attr(node)?;
+        let attr = dafs_proto::Attr { mode, uid, gid, ..Default::default() };
+        let list = Some(self.fetch_list(node, List::Access)?).filter(|list| !list.is_empty());
+        if user.may(needed, &attr, || list) { Ok(()) } else { fail(libc::EACCES) }
     }
 
     /// Numbers an open, and chooses how it uses the page cache.

@@ -63,23 +63,25 @@ impl FileSystem {
     }
 
     pub(super) fn make(&self, dir: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
-        let arguments = &mut request.arguments;
-        let (what, name) = match request.header.opcode {
+        let (arguments, user) = (&mut request.arguments, self.user(&request.header));
+        let (user, what, name) = match request.header.opcode {
             opcode::MKDIR => {
-                let mode = arguments.take::<abi::MkdirIn>()?.mode & 0o7777;
-                (NewNode::Directory(mode), arguments.name()?)
+                let abi::MkdirIn { mode, umask } = arguments.take()?;
+                let (user, mode) = user.creating(mode & 0o7777, umask);
+                (user, NewNode::Directory(mode), arguments.name()?)
             }
             opcode::MKNOD => {
-                let abi::MknodIn { mode, rdev, .. } = arguments.take()?;
-                (NewNode::Special(mode, rdev.into()), arguments.name()?)
+                let abi::MknodIn { mode, rdev, umask, .. } = arguments.take()?;
+                let (user, mode) = user.creating(mode, umask);
+                (user, NewNode::Special(mode, rdev.into()), arguments.name()?)
             }
             _ => {
                 let name = arguments.name()?;
-                (NewNode::Symlink(arguments.name()?), name)
+                (user, NewNode::Symlink(arguments.name()?), name)
             }
         };
         let trust = self.trust_names(dir);
-        let node = self.layer.create(&self.user(&request.header), &dir.node, name, what)?;
+        let node = self.layer.create(&user, &dir.node, name, what)?;
         self.reply_made(request, (dir, &trust, name), node)
     }
 

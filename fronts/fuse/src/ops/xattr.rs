@@ -5,24 +5,31 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use dafs_client::layer::Node;
 use dafs_client::{Policy, Result};
 use zerocopy::IntoBytes;
 
 use super::{FileSystem, Replied, Request, fail};
 use crate::abi::{InHeader, SizeOut, XattrIn, opcode};
+use crate::access_lists::List;
 use crate::inodes::Inode;
+use crate::pages::WHOLE;
 
 const POLICIES: [(&str, Policy); 3] =
     [("lru", Policy::Lru), ("mru", Policy::Mru), ("auto", Policy::Auto)];
 
 enum Name<'a> {
     Stored(&'a OsStr),
+    List(List),
     Own(&'a str),
 }
 
 impl<'a> Name<'a> {
     fn parse(name: &'a OsStr) -> Result<Self> {
-        // The kernel asks for `security.capability` before writes, and `ls` for labels and ACLs.
+        if let Some(list) = List::named(name) {
+            return Ok(Self::List(list));
+        }
+        // The kernel asks for `security.capability` before writes, and `ls` for labels.
         // None would be honoured here, so none is worth a trip to the server.
         if [&b"security."[..], b"system."].iter().any(|space| name.as_bytes().starts_with(space)) {
             return fail(libc::EOPNOTSUPP);
@@ -47,6 +54,10 @@ impl FileSystem {
         } else {
             match Name::parse(request.arguments.name()?)? {
                 Name::Stored(name) => self.layer.xattr(&self.user(header), &inode.node, name)?,
+                Name::List(list) => match self.access_list(inode, list)? {
+                    value if value.is_empty() => return fail(libc::ENODATA),
+                    value => value,
+                },
                 Name::Own(name) => self.own_xattr(inode, header, name)?.into_bytes(),
             }
         };
@@ -71,9 +82,38 @@ impl FileSystem {
             Name::Stored(name) => {
                 self.layer.set_xattr(&self.user(header), &inode.node, name, value, flags)?;
             }
+            Name::List(list) => {
+                let (user, name) = (self.user(header), list.name().as_ref());
+                let changed = self.layer.set_xattr(&user, &inode.node, name, value, flags);
+                inode.state.lock().lists.invalidate();
+                changed?;
+            }
             Name::Own(name) => self.hint(inode, header, name, value.unwrap_or_default())?,
         }
         Ok(self.reply(request, &[]))
+    }
+
+    /// The value of a list, which is empty if there is none.
+    fn access_list(&self, inode: &Inode, list: List) -> Result<Vec<u8>> {
+        let epoch = inode.state.lock().lists.epoch();
+        let is_delegated = self.layer.delegation(&inode.node, WHOLE).attributes;
+        if let Some(known) = inode.state.lock().lists.get(list).filter(|_| is_delegated) {
+            return Ok(known.to_vec());
+        }
+        let value = self.fetch_list(&inode.node, list)?;
+        inode.state.lock().lists.learn(list, &value, is_delegated.then_some(epoch));
+        Ok(value)
+    }
+
+    /// The kernel asks in the middle of a permission check, which any error would fail. So an
+    /// export that has no lists, or a file that is gone, has an empty one.
+    pub(super) fn fetch_list(&self, node: &Node, list: List) -> Result<Vec<u8>> {
+        self.layer.xattr(&self.own, node, list.name().as_ref()).or_else(|error| {
+            match error.errno() {
+                libc::ENODATA | libc::EOPNOTSUPP | libc::ESTALE => Ok(Vec::new()),
+                _ => Err(error),
+            }
+        })
     }
 
     fn own_xattr(&self, inode: &Inode, header: &InHeader, name: &str) -> Result<String> {

@@ -134,3 +134,15 @@ fn a_file_outlives_its_last_name_while_it_is_open() {
     assert_eq!(file.metadata().unwrap().nlink(), 0);
     assert_eq!(fs::read_dir(server.export()).unwrap().count(), 0);
 }
+
+#[test]
+fn a_place_in_a_listing_stays_good_while_earlier_names_are_removed() {
+    let server = Server::start(Transport::Shm);
+    (0..3000).for_each(|n| server.put(format!("n{n}"), b""));
+    let mount = Mounted::new(&server, "");
+    let script = "perl -e 'opendir $dir, q(.);
+        while (push(@places, telldir $dir), defined($name = readdir $dir)) { push @names, $name }
+        unlink @names[10 .. 19]; seekdir $dir, $places[10]; readdir $dir;
+        seekdir $dir, $places[2500]; print readdir($dir) eq $names[2500] ? q(same) : q(another)'";
+    assert_eq!(Process::run(mount.shell(script)).success(), "same");
+}

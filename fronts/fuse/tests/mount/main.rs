@@ -1,5 +1,6 @@
 //! Real mounts of a real server.
 
+mod access_lists;
 mod caches;
 mod coherence;
 mod files;
@@ -7,6 +8,7 @@ mod lifetime;
 mod locks;
 mod mapping;
 mod offline;
+mod read_only;
 mod suites;
 mod users;
 
@@ -28,12 +30,17 @@ struct Mounted {
 
 impl Mounted {
     fn new(server: &Server, options: &str) -> Self {
+        Self::with(server, &[&server.url(options)])
+    }
+
+    /// `arguments` are those of `dafs mount` before the directory.
+    fn with(server: &Server, arguments: &[&str]) -> Self {
         let parent = TempDir::with_prefix("dafs-").unwrap();
         fs::set_permissions(parent.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let dir = parent.path().join("m");
         fs::create_dir(&dir).unwrap();
         let mut command = server.command(dafs());
-        command.arg("mount").arg(server.url(options)).arg(&dir);
+        command.arg("mount").args(arguments).arg(&dir);
         let mut process = Process::spawn(command);
         process.wait_for("ready");
         Self { process, dir, _parent: parent }

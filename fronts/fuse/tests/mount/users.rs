@@ -8,7 +8,7 @@ use dafs_testkit::{Finished, Process, Server, Transport, dafs};
 use crate::Mounted;
 
 /// Runs `script` in the mount as user and group `id`, who is also in group 5000.
-fn as_user(mount: &Mounted, id: u32, script: &str) -> Finished {
+pub fn as_user(mount: &Mounted, id: u32, script: &str) -> Finished {
     let mut command =
         mount.shell(&format!("exec setpriv --reuid {id} --regid {id} --groups 5000 sh -ec \"$1\""));
     command.arg(script);

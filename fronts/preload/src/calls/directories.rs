@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_long, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Mutex;
 
-use dafs_client::{ReadDir, Result};
+use dafs_client::{Positions, ReadDir, Result};
 use libc::dirent64;
 
 use super::open;
@@ -25,42 +25,46 @@ struct Dir {
 }
 
 struct Reading {
-    /// The names after the first `count`, and the session that they are read through.
+    /// The names from `position` on, and the session that they are read through.
     rest: Option<(ReadDir, *const session::Session)>,
-    /// How many entries have been given, which is what `telldir` tells.
-    count: c_long,
+    /// What `telldir` tells.
+    position: u64,
+    positions: Positions,
     entry: dirent64,
 }
 
 impl Reading {
     fn next(&mut self, fd: c_int) -> Result<*mut dirent64> {
-        // After a fork the listing starts again through the child's client.
+        // After a fork the listing goes on through the child's client.
         let session = std::ptr::from_ref(session::current());
         let rest = match &mut self.rest {
             Some((rest, through)) if *through == session => rest,
             stale => {
+                let Some(cookie) = self.positions.cookie(self.position) else {
+                    return Ok(std::ptr::null_mut());
+                };
                 let mut rest = table::get(fd)?.file()?.read_dir()?;
-                let given = (self.count - 2).max(0) as usize;
-                rest.by_ref().take(given).try_for_each(|entry| entry.map(drop))?;
+                rest.seek(cookie);
                 &mut stale.insert((rest, session)).0
             }
         };
         let listed;
-        let (name, inode, format): (&[u8], _, _) = match self.count {
-            0 => (b".", inodes(rest)?.0, libc::S_IFDIR),
-            1 => (b"..", inodes(rest)?.1, libc::S_IFDIR),
+        let (name, inode, format, next): (&[u8], _, _, _) = match self.position {
+            0 => (b".", inodes(rest)?.0, libc::S_IFDIR, 1),
+            1 => (b"..", inodes(rest)?.1, libc::S_IFDIR, Positions::FIRST),
             _ => {
                 let Some(entry) = rest.next() else { return Ok(std::ptr::null_mut()) };
                 listed = entry?;
-                (listed.name().as_bytes(), listed.inode(), listed.format())
+                let next = self.positions.after(listed.cookie());
+                (listed.name().as_bytes(), listed.inode(), listed.format(), next)
             }
         };
         let entry = &mut self.entry;
         if name.len() >= entry.d_name.len() {
             return fail(libc::EOVERFLOW);
         }
-        self.count += 1;
-        (entry.d_ino, entry.d_off, entry.d_type) = (inode, self.count, (format >> 12) as u8);
+        self.position = next;
+        (entry.d_ino, entry.d_off, entry.d_type) = (inode, next as i64, (format >> 12) as u8);
         let len = std::mem::offset_of!(dirent64, d_name) + name.len() + 1;
         entry.d_reclen = len.next_multiple_of(8) as u16;
         for (to, &from) in entry.d_name.iter_mut().zip(name.iter().chain(&[0])) {
@@ -81,7 +85,8 @@ fn inodes(dir: &ReadDir) -> Result<(u64, u64)> {
 fn stream(fd: c_int) -> *mut c_void {
     // SAFETY: `dirent64` holds only integers.
     let entry = unsafe { std::mem::zeroed() };
-    let reading = Mutex::new(Reading { rest: None, count: 0, entry });
+    let reading =
+        Mutex::new(Reading { rest: None, position: 0, positions: Positions::default(), entry });
     Box::into_raw(Box::new(Dir { mark: MARK, fd, reading })).cast()
 }
 
@@ -92,11 +97,17 @@ unsafe fn ours<'a>(dir: *mut c_void) -> Option<&'a Dir> {
     unsafe { (dir.cast::<c_int>().as_ref() == Some(&MARK)).then(|| &*dir.cast::<Dir>()) }
 }
 
-fn seek(dir: &Dir, count: c_long) {
+fn seek(dir: &Dir, position: c_long) {
     inside::run(|| {
         let mut reading = lock(&dir.reading);
-        (reading.rest, reading.count) = (None, count.max(0));
+        (reading.rest, reading.position) = (None, position.max(0) as u64);
     });
+}
+
+/// Earlier positions end here, so a program that lists for ever does not gather them.
+fn rewind(dir: &Dir) {
+    inside::run(|| lock(&dir.reading).positions = Positions::default());
+    seek(dir, 0);
 }
 
 hooks! {
@@ -139,10 +150,10 @@ hooks! {
     fn dirfd(dir: *mut c_void) -> c_int = |next| ours(dir).map_or_else(|| next(dir), |dir| dir.fd);
 
     fn telldir(dir: *mut c_void) -> c_long =
-        |next| ours(dir).map_or_else(|| next(dir), |dir| lock(&dir.reading).count);
+        |next| ours(dir).map_or_else(|| next(dir), |dir| lock(&dir.reading).position as c_long);
 
-    fn seekdir(dir: *mut c_void, count: c_long) -> () =
-        |next| ours(dir).map_or_else(|| next(dir, count), |dir| seek(dir, count));
+    fn seekdir(dir: *mut c_void, position: c_long) -> () =
+        |next| ours(dir).map_or_else(|| next(dir, position), |dir| seek(dir, position));
 
-    fn rewinddir(dir: *mut c_void) -> () = |next| ours(dir).map_or_else(|| next(dir), |dir| seek(dir, 0));
+    fn rewinddir(dir: *mut c_void) -> () = |next| ours(dir).map_or_else(|| next(dir), rewind);
 }

@@ -12,6 +12,8 @@ use crate::target::{At, Target};
 
 /// `f_type`: "dafs" in ASCII.
 const MAGIC: i64 = 0x6461_6673;
+/// In `f_flags`: the other flags are filled in.
+const ST_VALID: i64 = 0x20;
 
 fn stat_of(target: Target<'_>, into: Out<libc::stat>) -> Result<c_int> {
     into.set(target.metadata()?.to_stat())
@@ -42,14 +44,15 @@ fn usage(target: Target<'_>) -> Result<libc::statvfs> {
     }
 }
 
-fn statfs_of(target: Target<'_>, into: Out<libc::statfs>) -> Result<c_int> {
+fn statfs_of(target: Target<'_>, into: Out<libc::statfs64>) -> Result<c_int> {
     let usage = usage(target)?;
     // SAFETY: `statfs` holds only integers.
-    let mut all: libc::statfs = unsafe { std::mem::zeroed() };
+    let mut all: libc::statfs64 = unsafe { std::mem::zeroed() };
     (all.f_type, all.f_namelen) = (MAGIC, usage.f_namemax as _);
     (all.f_bsize, all.f_frsize) = (usage.f_frsize as _, usage.f_frsize as _);
     (all.f_blocks, all.f_bfree, all.f_bavail) = (usage.f_blocks, usage.f_bfree, usage.f_bavail);
     (all.f_files, all.f_ffree) = (usage.f_files, usage.f_ffree);
+    all.f_flags = usage.f_flag as i64 | ST_VALID;
     into.set(all)
 }
 
@@ -117,10 +120,10 @@ hooks! {
     fn fstatvfs | fstatvfs64(fd: c_int, into: Out<libc::statvfs>) -> c_int =
         |next| on_fd(fd, || next(fd, into), |open| into.set(usage(Target::Open(open))?));
 
-    fn statfs | statfs64(path: Text, into: Out<libc::statfs>) -> c_int =
+    fn statfs | statfs64(path: Text, into: Out<libc::statfs64>) -> c_int =
         |next| At::followed(path).route(|path| next(path, into), |it| statfs_of(it, into));
 
-    fn fstatfs | fstatfs64(fd: c_int, into: Out<libc::statfs>) -> c_int =
+    fn fstatfs | fstatfs64(fd: c_int, into: Out<libc::statfs64>) -> c_int =
         |next| on_fd(fd, || next(fd, into), |open| statfs_of(Target::Open(open), into));
 
     fn pathconf(path: Text, name: c_int) -> c_long =

@@ -121,3 +121,13 @@ fn calls_on_processes_threads_and_signals() {
 fn cpp_streams() {
     binary("iostreams.cc");
 }
+
+#[test]
+fn access_lists() {
+    script(Transport::Tcp, "", "bash", "access_lists.sh");
+}
+
+#[test]
+fn seekdir_while_names_are_removed() {
+    script(Transport::Shm, "", "perl", "seeking.pl");
+}

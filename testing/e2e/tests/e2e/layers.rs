@@ -199,6 +199,15 @@ fn a_rollback_is_of_the_whole_file_or_is_refused() {
         file.lock(&undoing(0, 0)).unwrap();
         write(&file, 50_000, &pattern(2, 100_000));
         file.sync_all().unwrap();
+        for part in [Lock::range(0, 4096), Lock::range(60_000, 100), Lock::range(60_000, 0)] {
+            let persisting = part.recovery(Recovery::Persist);
+            let relocks = [part, part.shared(), persisting].map(|lock| file.lock(&lock));
+            for result in relocks.into_iter().chain([file.unlock(&part)]) {
+                assert_eq!(result.unwrap_err().errno(), libc::EOPNOTSUPP);
+            }
+            // Another owner has no part in the lock.
+            file.unlock(&part.owned_by(7, 7)).unwrap();
+        }
         println!("halfway");
         return std::io::stdin().lines().for_each(drop);
     }
@@ -215,4 +224,7 @@ fn a_rollback_is_of_the_whole_file_or_is_refused() {
     holder.kill();
     file.lock(&Lock::range(0, 0)).unwrap();
     assert!(read(&file, 0, 200_000) == old);
+    file.lock(&undoing(0, 0)).unwrap();
+    file.lock(&Lock::range(0, 0)).unwrap();
+    file.unlock(&Lock::range(0, 10)).unwrap();
 }

@@ -17,6 +17,7 @@ mod locks;
 mod model;
 mod outside;
 mod relay;
+mod rights;
 mod scale;
 mod steering;
 mod views;
