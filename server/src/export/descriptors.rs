@@ -12,13 +12,17 @@ use rustix::io::{Errno, Result};
 use rustix::process::{Resource, getrlimit};
 
 use super::Node;
+use crate::watch::CloseCount;
 
 /// The most descriptors that are cached, however many the process may have.
 const MAX_CACHED: usize = 16 << 10;
 
 /// An open file. Whoever uses it keeps it open, also after it has left the cache.
 pub(crate) struct Descriptor {
+    /// Fields are dropped in order, so this and `_closed` enclose the close of `fd`.
+    _closing: Option<CloseCount>,
     fd: OwnedFd,
+    _closed: Option<CloseCount>,
     /// `NONE` for `O_PATH`.
     pub access: Rights,
     /// None for a root, which is never closed.
@@ -40,7 +44,7 @@ impl Descriptor {
     }
 
     pub(super) fn permanent(fd: OwnedFd) -> Arc<Self> {
-        Arc::new(Self { fd, access: Rights::NONE, counted: None })
+        Arc::new(Self { _closing: None, fd, _closed: None, access: Rights::NONE, counted: None })
     }
 
     pub(super) fn is_root(&self) -> bool {
@@ -103,7 +107,10 @@ impl Descriptors {
 
     /// Makes `fd` the node's descriptor, unless the one that it has is at least as good.
     pub(super) fn keep(&self, node: &Arc<Node>, fd: OwnedFd, access: Rights) -> Arc<Descriptor> {
-        let new = Arc::new(Descriptor { fd, access, counted: Some(Counted::new(&self.open)) });
+        let (_closing, _closed) =
+            access.contains(Rights::WRITE).then(|| node.watched.count_close()).unzip();
+        let counted = Some(Counted::new(&self.open));
+        let new = Arc::new(Descriptor { _closing, fd, _closed, access, counted });
         let mut place = node.place.lock();
         match &place.descriptor {
             Some(old) if old.access.contains(access) => return old.clone(),

@@ -7,19 +7,22 @@
 //!
 //! Lock order: `acting`, then `queue`. Nothing is locked under `queue` but a node's own fields.
 
+mod closes;
 mod outside;
 mod queue;
 
 use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dafs_os::sync::Mutex;
 use dafs_proto::Rights;
 use rustix::io::Errno;
 
-use crate::export::{Descriptor, Export, Node};
+use crate::export::{Export, Node};
+pub(crate) use closes::CloseCount;
+use closes::Writer;
 pub(crate) use queue::Own;
 use queue::Queue;
 
@@ -37,8 +40,7 @@ pub(crate) struct Watched {
     own: AtomicBool,
     /// Whether it or its directory had a watch when it was last asked for.
     covered: AtomicBool,
-    /// The descriptor that the server writes through, and the reading of the queue before it did.
-    writer: Mutex<(Weak<Descriptor>, u64)>,
+    writer: Mutex<Writer>,
 }
 
 impl Watched {

@@ -97,7 +97,8 @@ impl Volume {
                 renamed.insert((watched.id, &name[..]), node.as_ref().map(|node| node.id));
             }
             let Some(node) = node else { continue };
-            if events.intersects(NAMES | ReadFlags::MODIFY) || was_closed_by_another(&node, change)
+            if events.intersects(NAMES | ReadFlags::MODIFY)
+                || node.watched.was_closed_by_another(change.closed)
             {
                 touched.add(node, true);
             } else if events.contains(ReadFlags::ATTRIB) {
@@ -128,8 +129,43 @@ impl Volume {
     }
 }
 
-/// Whether a program closed a file that the server was writing, and the server still has it open.
-fn was_closed_by_another(node: &Node, change: &Change) -> bool {
-    let (descriptor, since) = &*node.watched.writer.lock();
-    change.closed > *since && descriptor.strong_count() > 0
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+    use crate::host::Host;
+    use crate::server::open_volume;
+    use crate::watch::Own;
+
+    #[test]
+    fn a_close_is_an_outside_change_only_if_it_is_not_the_servers_own() {
+        let [dir, state] = [(); 2].map(|()| tempfile::TempDir::new().unwrap());
+        let mut outsider = std::fs::File::create(dir.path().join("file")).unwrap();
+        let host = Arc::new(Host::new(Duration::from_secs(20)));
+        let volume = open_volume(&host, "data", dir.path(), state.path(), None).unwrap();
+        // The test alone looks for changes from here on.
+        volume.close();
+        let (export, watch) = (&volume.export, &volume.watch);
+        let node = volume.find(&export.root, b"file").unwrap();
+        watch.cover(export, &node, Some(1));
+        let noticed = || {
+            *watch.acting.lock() = Duration::ZERO;
+            volume.catch_up();
+            watch.counts().1
+        };
+
+        let replaced = export.descriptor(&node, Rights::WRITE).unwrap();
+        let current = export.descriptor(&node, Rights::READ | Rights::WRITE).unwrap();
+        watch.own(&[&node], Own::Contents, || rustix::io::pwrite(&*current, b"x", 0)).unwrap();
+        drop(replaced);
+        assert_eq!(noticed(), 0);
+
+        // A write at the same moment as the server's shows only in the close.
+        watch.own(&[&node], Own::Contents, || outsider.write_all(b"y")).unwrap();
+        assert_eq!(noticed(), 0);
+        drop(outsider);
+        assert_eq!(noticed(), 1);
+        host.pool.close();
+    }
 }

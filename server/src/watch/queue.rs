@@ -127,16 +127,14 @@ impl Queue {
     }
 
     pub fn begin(&mut self, nodes: &[&Arc<Node>], kind: Own) -> u64 {
+        let is_written = |node: &Node| kind == Own::Contents && node.is_file();
+        let ended = |node: &&Arc<Node>| is_written(node).then(|| node.watched.closes_ended());
+        let closes: SmallVec<[_; 2]> = nodes.iter().map(ended).collect();
         self.read();
         let ticket = self.readings;
-        for &node in nodes {
-            if let Some(descriptor) =
-                node.descriptor().filter(|_| kind == Own::Contents && node.is_file())
-            {
-                let mut writer = node.watched.writer.lock();
-                if writer.0.as_ptr() != Arc::as_ptr(&descriptor) {
-                    *writer = (Arc::downgrade(&descriptor), ticket);
-                }
+        for (&node, closes) in nodes.iter().zip(closes) {
+            if let Some(closes) = closes {
+                node.watched.note_write(closes, ticket);
             }
             self.active.push(Activity { ticket, node: node.clone(), kind, named: None });
         }
