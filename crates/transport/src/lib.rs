@@ -11,6 +11,7 @@ mod error;
 mod handshake;
 mod key;
 mod listener;
+mod overlap;
 mod parts;
 pub mod rdma;
 mod shm;

@@ -29,6 +29,7 @@ use self::regions::{Piece, Regions};
 use self::registrar::Registrar;
 pub(crate) use self::socket::{Caller, Listener, connect};
 use crate::connection::transfer_len;
+use crate::overlap;
 use crate::spin::Spinner;
 use crate::waker::{Deadline, Waker};
 use crate::{Access, Connection, Error, Message, Registration, Remote};
@@ -217,6 +218,26 @@ impl Shm {
     }
 }
 
+impl Transfer<'_> {
+    /// Fills pieces that overlap in their order, so that the later one wins, as on an adapter.
+    #[cold]
+    fn write_by_copy(
+        &self,
+        fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        let mut bytes = vec![0; self.pieces.iter().map(|piece| piece.len).sum()];
+        let count = fill(&mut [IoSliceMut::new(&mut bytes)])?;
+        let mut left = &bytes[..count.min(bytes.len())];
+        for piece in &self.pieces {
+            let (part, rest) = left.split_at(piece.len.min(left.len()));
+            // SAFETY: the piece stays mapped while `self` lives, and is at least as long as `part`.
+            unsafe { piece.start.copy_from_nonoverlapping(part.as_ptr(), part.len()) };
+            left = rest;
+        }
+        Ok(count)
+    }
+}
+
 impl Drop for Transfer<'_> {
     fn drop(&mut self) {
         let mut reach = self.shm.reach.lock();
@@ -302,8 +323,12 @@ impl Connection for Shm {
         fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
     ) -> Result<io::Result<usize>, Error> {
         let transfer = self.begin(to, Access::ReadWrite)?;
-        // SAFETY: the pieces stay mapped while `transfer` lives. A client that touches them
-        // meanwhile spoils only its own data: the server decides nothing by these bytes.
+        if overlap::any(transfer.pieces.iter().map(|piece| (piece.start, piece.len))) {
+            return Ok(transfer.write_by_copy(fill));
+        }
+        // SAFETY: the pieces are apart, and stay mapped while `transfer` lives. A client that
+        // touches them meanwhile, or names them in another request, spoils only its own data: the
+        // server decides nothing by these bytes.
         let slice = |piece: &Piece| unsafe { slice::from_raw_parts_mut(piece.start, piece.len) };
         let parts = transfer.pieces.iter().map(slice).map(IoSliceMut::new);
         Ok(fill(&mut SmallVec::<[_; 4]>::from_iter(parts)))

@@ -94,13 +94,11 @@ impl Inbox {
             self.buffer.resize(wanted, 0);
         }
         let regions = (!self.targets.is_empty()).then(|| regions.read());
-        let mut vector = SmallVec::<[IoSliceMut<'_>; 8]>::new();
-        if let Some(regions) = &regions {
-            for piece in self.targets.iter().take(MAX_VECTOR) {
-                vector.push(regions.target(piece)?);
-            }
-        }
-        if self.targets.len() <= MAX_VECTOR {
+        let mut vector = match &regions {
+            Some(regions) => regions.targets(self.targets.iter().take(MAX_VECTOR))?,
+            None => SmallVec::new(),
+        };
+        if vector.len() == self.targets.len() {
             vector.push(IoSliceMut::new(&mut self.buffer[self.end..wanted]));
         }
         let room: usize = vector.iter().map(|part| part.len()).sum();
@@ -163,7 +161,8 @@ impl Inbox {
         let before = self.start;
         for piece in &self.targets {
             let count = (piece.len as usize).min(self.end - self.start);
-            regions.target(piece)?[..count].copy_from_slice(&self.buffer[self.start..][..count]);
+            regions.targets([piece].into_iter())?[0][..count]
+                .copy_from_slice(&self.buffer[self.start..][..count]);
             self.start += count;
         }
         self.advance_targets(self.start - before);

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use dafs_os::memory::Memory;
 use dafs_os::sync::RwLock;
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use crate::connection::address_of;
-use crate::{Access, Error, Registration, Remote};
+use crate::{Access, Error, Registration, Remote, overlap};
 
 /// Memory is touched only under the read lock, so taking the write lock ends all access.
 pub(super) type SharedRegions = Arc<RwLock<Regions>>;
@@ -59,10 +60,20 @@ impl Regions {
         Ok(IoSlice::new(unsafe { slice::from_raw_parts(start, piece.len as usize) }))
     }
 
-    pub(super) fn target(&self, piece: &Remote) -> Result<IoSliceMut<'_>, Error> {
-        let start = self.find(piece, Access::ReadWrite)?;
-        // SAFETY: as above, and its owner has let the server write it, as an adapter would.
-        Ok(IoSliceMut::new(unsafe { slice::from_raw_parts_mut(start, piece.len as usize) }))
+    /// The memory of the first of `pieces`, and of the others too unless any two overlap.
+    pub(super) fn targets<'a>(
+        &self,
+        pieces: impl Iterator<Item = &'a Remote>,
+    ) -> Result<SmallVec<[IoSliceMut<'_>; 8]>, Error> {
+        let find = |piece: &Remote| Ok((self.find(piece, Access::ReadWrite)?, piece.len as usize));
+        let mut found = pieces.map(find).collect::<Result<SmallVec<[_; 8]>, Error>>()?;
+        if overlap::any(found.iter().copied()) {
+            found.truncate(1);
+        }
+        // SAFETY: as above. The pieces are apart, and their owner has let the server write them, as
+        // an adapter would. The one caller holds the inbox, and drops one result before the next.
+        let slice = |(start, len)| unsafe { slice::from_raw_parts_mut(start, len) };
+        Ok(found.into_iter().map(slice).map(IoSliceMut::new).collect())
     }
 
     fn find(&self, piece: &Remote, access: Access) -> Result<*mut u8, Error> {
@@ -95,5 +106,26 @@ impl Registration for Registered {
 impl Drop for Registered {
     fn drop(&mut self) {
         self.regions.write().by_key.remove(&self.key);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dafs_os::memory::Sharing;
+
+    use super::*;
+
+    #[test]
+    fn pieces_that_overlap_are_lent_one_at_a_time_even_under_two_keys() {
+        let regions = SharedRegions::default();
+        let memory = Arc::new(Memory::new(4096, Sharing::Private).unwrap());
+        let both =
+            [(); 2].map(|()| register(&regions, &memory, 0..4096, Access::ReadWrite).unwrap());
+        let start = memory.start().addr().get() as u64;
+        let piece =
+            |which: usize, at| Remote { address: start + at, len: 100, key: both[which].key() };
+        let lent = |pieces: [Remote; 2]| regions.read().targets(pieces.iter()).unwrap().len();
+        assert_eq!(lent([piece(0, 100), piece(1, 0)]), 2);
+        assert_eq!(lent([piece(0, 99), piece(1, 0)]), 1);
     }
 }

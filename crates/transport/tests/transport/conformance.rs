@@ -17,6 +17,7 @@ on_every_transport!(
     threads_send_at_once_and_each_keeps_its_order,
     no_wake_up_is_lost_in_a_long_exchange,
     a_write_lands_in_its_pieces_before_the_next_message,
+    pieces_that_overlap_are_written_in_order_and_never_lent_together,
     a_short_or_failed_write_leaves_the_rest_alone,
     many_large_writes_arrive_intact,
     reads_fetch_what_was_exposed,
@@ -123,6 +124,28 @@ fn a_write_lands_in_its_pieces_before_the_next_message(way: Way) {
         }
         assert!(buffers.iter().map(Buffer::contents).eq(expected.clone()), "{count} of {len}");
     }
+}
+
+fn pieces_that_overlap_are_written_in_order_and_never_lent_together(way: Way) {
+    let (client, server) = pair(way);
+    let len = 60_000;
+    let buffer = Buffer::new(&*client, &vec![0; 2 * len], Access::ReadWrite);
+    let (starts, bytes) = ([len, 1, 0, len / 2], noise(1, 4 * len));
+    let mut left = &bytes[..];
+    let fill = &mut |into: &mut [io::IoSliceMut<'_>]| {
+        let mut spans = Vec::from_iter(into.iter().map(|it| (it.as_ptr().addr(), it.len())));
+        spans.sort_unstable();
+        assert!(spans.windows(2).all(|pair| pair[0].0 + pair[0].1 <= pair[1].0), "{spans:?}");
+        left.read_vectored(into)
+    };
+    let written = server.write(&starts.map(|at| buffer.piece(at, len)), fill);
+    assert_eq!(written.unwrap().unwrap(), bytes.len());
+    settle(&*client, &*server);
+    let mut expected = vec![0; 2 * len];
+    for (at, chunk) in starts.into_iter().zip(bytes.chunks(len)) {
+        expected[at..at + len].copy_from_slice(chunk);
+    }
+    assert!(buffer.contents() == expected);
 }
 
 fn a_short_or_failed_write_leaves_the_rest_alone(way: Way) {
