@@ -1,8 +1,10 @@
 //! A running server.
 
+use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use dafs_os::thread::{self, Thread};
 use dafs_transport::{DEFAULT_PORT, Endpoint, Key, Listener};
@@ -18,6 +20,9 @@ use crate::metrics::Metrics;
 use crate::state::Store;
 use crate::tenure::Tenure;
 use crate::volume::Volume;
+
+/// How often the server looks whether each export is still at its path.
+const PATH_CHECK: Duration = Duration::from_secs(1);
 
 /// Why a server could not start: the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -95,6 +100,11 @@ impl Server {
         let metrics = config.metrics.as_ref().map(|address| Metrics::start(address, &catalog));
         let metrics = metrics.transpose().map_err(Error::new)?;
         let server = Self { metrics, host, catalog, door, listeners: Vec::new(), new_key };
+        if dafs_os::simulation::simulator().is_none() {
+            let catalog = Arc::downgrade(&server.catalog);
+            // It is left to end by itself, because a path on a network file system may never answer.
+            thread::spawn("dafs-exports", move || check_paths(&catalog)).map_err(Error::new)?;
+        }
         if let Some(cluster) = &server.host.cluster {
             return cluster.join(&server.host, &server.catalog).map(|()| server);
         }
@@ -136,9 +146,7 @@ impl Drop for Server {
         for volume in volumes {
             volume.close();
             self.catalog.put(&volume.name, None);
-            if self.host.cluster.is_some() {
-                volume.resign();
-            }
+            volume.resign();
         }
         self.host.cluster.iter().for_each(|cluster| cluster.leave());
         self.door.close();
@@ -149,6 +157,13 @@ impl Drop for Server {
 impl std::fmt::Debug for Server {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.debug_struct("Server").field("addresses", &self.addresses()).finish()
+    }
+}
+
+fn check_paths(catalog: &Weak<Catalog>) {
+    while let Some(volumes) = catalog.upgrade().map(|catalog| catalog.volumes()) {
+        volumes.into_iter().for_each(|volume| volume.export.check_path());
+        thread::sleep(PATH_CHECK);
     }
 }
 
@@ -191,8 +206,12 @@ pub(crate) fn open_volume(
     state_dir: &Path,
     tenure: Option<Arc<Tenure>>,
 ) -> Result<Arc<Volume>, Error> {
-    let export = Export::open(dir, host.descriptors.clone())
-        .map_err(|error| Error::new(format!("cannot serve {dir:?}: {error}")))?;
+    let unfit = |error: io::Error| Error::new(format!("cannot serve {dir:?}: {error}"));
+    let mut export = Export::open(dir, host.descriptors.clone()).map_err(unfit)?;
     let state = Store::open(state_dir, dir, host.lease, tenure).map_err(Error::new)?;
+    let root = export.describe_root().map_err(|error| unfit(error.into()))?;
+    export.keep_root_id(state.0.enter_root(dir, root, &state.1).map_err(Error::new)?);
+    export.honor(crate::locks::stored_nodes(&state.0).map_err(Error::new)?).for_good();
+    export.settle_repeated_mounts().map_err(unfit)?;
     Volume::start(name, export, state, host).map_err(Error::new)
 }

@@ -79,6 +79,11 @@ impl Locked<'_> {
             ("broken_locks", "Locked ranges that need a repair", broken),
             ("waiting_locks", "Requests that wait for a lock", locks.waiters().count()),
             ("watches", "inotify watches", watches),
+            (
+                "export_displaced",
+                "1 while the export's path leads to another directory or to none",
+                self.volume.export.is_displaced().into(),
+            ),
             ("grace", "1 during the grace period", matches!(self.phase, Phase::Grace(_)).into()),
         ];
         let counters = [

@@ -5,16 +5,20 @@
 //! directory, so no device or FIFO is ever opened.
 
 mod descriptors;
-mod generation;
+mod file_system;
+mod identity;
+mod mounts;
 mod names;
 mod node;
+mod overlay;
+mod root;
 mod search;
 mod stat;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use dafs_os::sync::Mutex;
@@ -25,32 +29,30 @@ use rustix::io::{Errno, Result};
 use rustix::path::DecInt;
 
 pub(crate) use descriptors::{Descriptor, Descriptors, sync};
-pub(crate) use generation::mix;
+use file_system::FileSystem;
+pub(crate) use file_system::Storage;
+pub(crate) use identity::mix;
 pub(crate) use names::read_names;
 pub(crate) use node::Node;
 pub(crate) use stat::{Inode, Stat};
 
 const BENEATH: ResolveFlags = ResolveFlags::BENEATH.union(ResolveFlags::NO_SYMLINKS);
 
-/// What a call into the file system under an export may cost.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Storage {
-    /// Nothing waits.
-    Memory,
-    /// A read that misses the page cache waits, and so does a sync.
-    Disk,
-    /// Anything may wait.
-    Remote,
-}
-
 /// One exported directory.
 pub(crate) struct Export {
     pub root: Arc<Node>,
-    pub storage: Storage,
+    pub path: PathBuf,
     pub descriptors: Arc<Descriptors>,
     /// `/proc/self/fd`, for the calls that do not take an `O_PATH` descriptor.
     own_descriptors: OwnedFd,
     nodes: Mutex<Index>,
+    /// Those that lookups have met, by their devices.
+    file_systems: Mutex<FxHashMap<u64, Arc<FileSystem>>>,
+    /// The former ids that files may take, each with how many have asked for that.
+    honored: Mutex<FxHashMap<NodeId, usize>>,
+    /// Whether any file was opened for writing.
+    has_written: AtomicBool,
+    displaced: AtomicBool,
     /// Counts the changes that are complete, so that a `stat` can be known to be still good.
     changes: AtomicU64,
     /// Held while a rename is ahead of the nodes' names, and by a search, which it would mislead.
@@ -59,9 +61,25 @@ pub(crate) struct Export {
 
 #[derive(Default)]
 struct Index {
-    by_inode: FxHashMap<Inode, Weak<Node>>,
-    /// Dead entries are swept when the map has grown to this.
+    by_key: FxHashMap<Inode, Weak<Node>>,
+    /// The nodes whose keys do not follow from their ids.
+    by_id: FxHashMap<NodeId, Weak<Node>>,
+    /// Dead entries are swept when `by_key` has grown to this, or `by_id` has.
     sweep_at: usize,
+}
+
+impl Index {
+    fn insert(&mut self, node: &Arc<Node>, root_device: u64) {
+        if self.by_key.len().max(self.by_id.len()) >= self.sweep_at {
+            self.by_key.retain(|_, node| node.strong_count() > 0);
+            self.by_id.retain(|_, node| node.strong_count() > 0);
+            self.sweep_at = 1024 + 2 * self.by_key.len().max(self.by_id.len());
+        }
+        self.by_key.insert(node.key, Arc::downgrade(node));
+        if node.key != (Inode { device: root_device, number: node.id.inode }) {
+            self.by_id.insert(node.id, Arc::downgrade(node));
+        }
+    }
 }
 
 impl Export {
@@ -75,16 +93,23 @@ impl Export {
         })?;
         let own_descriptors = fs::open(c"/proc/self/fd", flags, Mode::empty())
             .map_err(|error| needs("/proc to be mounted", error))?;
-        let storage = storage_of(fd.as_fd())?;
         let stat = Stat::of(&fd)?;
-        let id = generation::identify(fd.as_fd(), b"", &stat, stat.inode.device);
-        let root = Arc::new(Node::new(id, &stat));
+        let device = stat.inode.device;
+        let file_system = Arc::new(FileSystem::of_root(fd.as_fd(), &stat)?);
+        let mark = file_system.mark(fd.as_fd(), b"", &stat);
+        // Disk caches and clusters know a volume by this id.
+        let id = identity::first_release_id(mark, &stat, device);
+        let root = Arc::new(Node::new(id, mark, file_system.clone(), &stat));
         root.place.lock().descriptor = Some(Descriptor::permanent(fd));
         let mut index = Index::default();
-        index.by_inode.insert(stat.inode, Arc::downgrade(&root));
+        index.insert(&root, device);
         Ok(Self {
             root,
-            storage,
+            path: std::path::absolute(path)?,
+            file_systems: Mutex::new([(device, file_system)].into_iter().collect()),
+            honored: Mutex::default(),
+            has_written: AtomicBool::new(false),
+            displaced: AtomicBool::new(false),
             descriptors,
             own_descriptors,
             nodes: Mutex::new(index),
@@ -102,41 +127,44 @@ impl Export {
         self.changes.fetch_add(1, Ordering::SeqCst);
     }
 
-    /// The node that has this inode, if anyone refers to it.
-    pub fn known(&self, inode: Inode) -> Option<Arc<Node>> {
-        self.nodes.lock().by_inode.get(&inode)?.upgrade()
+    /// The node that has this key, if anyone refers to it.
+    fn known(&self, key: Inode) -> Option<Arc<Node>> {
+        self.nodes.lock().by_key.get(&key)?.upgrade()
     }
 
-    /// The node that `id` names, if it is on the root's file system and anyone refers to it.
+    /// The node that `id` names, if anyone refers to it.
     pub fn known_by_id(&self, id: NodeId) -> Option<Arc<Node>> {
-        self.known(Inode { device: self.root.inode.device, number: id.inode })
-            .filter(|node| node.id == id)
+        let key = Inode { device: self.root.file_system.device, number: id.inode };
+        let native = self.known(key).filter(|node| node.id == id);
+        native.or_else(|| self.nodes.lock().by_id.get(&id)?.upgrade())
     }
 
     /// Every node that anyone refers to.
     pub fn all_known(&self) -> Vec<Arc<Node>> {
-        self.nodes.lock().by_inode.values().filter_map(Weak::upgrade).collect()
+        self.nodes.lock().by_key.values().filter_map(Weak::upgrade).collect()
     }
 
-    fn intern(&self, id: NodeId, stat: &Stat) -> Arc<Node> {
+    /// `new`, unless another thread has just made a node for the same file.
+    fn intern(&self, new: Node) -> Arc<Node> {
+        let life = new.place.lock().life;
         let mut index = self.nodes.lock();
-        let known = index.by_inode.get(&stat.inode).and_then(Weak::upgrade);
-        if let Some(node) = known.filter(|node| node.id == id) {
+        let known = index.by_key.get(&new.key).and_then(Weak::upgrade);
+        if let Some(node) = known.filter(|node| node.place.lock().life == life) {
             return node;
         }
-        if index.by_inode.len() >= index.sweep_at {
-            index.by_inode.retain(|_, node| node.strong_count() > 0);
-            index.sweep_at = 1024 + 2 * index.by_inode.len();
-        }
-        let node = Arc::new(Node::new(id, stat));
-        index.by_inode.insert(stat.inode, Arc::downgrade(&node));
+        let node = Arc::new(new);
+        index.insert(&node, self.root.file_system.device);
         node
     }
 
     /// The node's attributes now.
     pub fn stat(&self, node: &Arc<Node>) -> Result<Stat> {
         let epoch = self.epoch();
-        Ok(Stat { epoch, ..Stat::of(&*self.descriptor(node, Rights::NONE)?)? })
+        let stat = Stat { epoch, ..Stat::of(&*self.descriptor(node, Rights::NONE)?)? };
+        if node.follows_birth() {
+            node.note_birth(&stat);
+        }
+        Ok(stat)
     }
 
     /// A descriptor that is open for at least `access`. `NONE` may give an `O_PATH` one.
@@ -151,7 +179,14 @@ impl Export {
         }
         let access = access | found.access;
         let fd = self.reopen(node, &found, access)?;
-        Ok(self.descriptors.keep(node, fd, access))
+        Ok(self.keep(node, fd, access))
+    }
+
+    fn keep(&self, node: &Arc<Node>, fd: OwnedFd, access: Rights) -> Arc<Descriptor> {
+        if access.contains(Rights::WRITE) {
+            self.has_written.store(true, Ordering::Relaxed);
+        }
+        self.descriptors.keep(node, fd, access)
     }
 
     /// Opens what `found` stands for again, with an offset of its own.
@@ -251,36 +286,4 @@ impl Export {
         let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         self.descriptors.with_room(|| fs::openat2(&dir, name, flags, mode, BENEATH))
     }
-
-    /// Whether the file that `stat` describes is `node`, and not a later one with its inode.
-    fn is(&self, node: &Node, dir: BorrowedFd<'_>, name: &[u8], stat: &Stat) -> bool {
-        stat.inode == node.inode
-            && (node.place.lock().seen == stat.fingerprint()
-                || self.identify(dir, name, stat) == node.id)
-    }
-
-    fn identify(&self, dir: BorrowedFd<'_>, name: &[u8], stat: &Stat) -> NodeId {
-        generation::identify(dir, name, stat, self.root.inode.device)
-    }
-}
-
-fn storage_of(fd: BorrowedFd<'_>) -> Result<Storage> {
-    const RAMFS: u32 = 0x8584_58f6;
-    const ZFS: u32 = 0x2fc1_2fc1;
-    let is = |kind: u32, magics: &[libc::c_long]| magics.iter().any(|&magic| magic as u32 == kind);
-    let disks = [
-        libc::EXT4_SUPER_MAGIC,
-        libc::XFS_SUPER_MAGIC,
-        libc::BTRFS_SUPER_MAGIC,
-        libc::F2FS_SUPER_MAGIC,
-        libc::OVERLAYFS_SUPER_MAGIC,
-    ];
-    if let Some(simulator) = dafs_os::simulation::simulator() {
-        return Ok(if simulator.is_storage_remote() { Storage::Remote } else { Storage::Disk });
-    }
-    Ok(match fs::fstatfs(fd)?.f_type as u32 {
-        kind if kind == RAMFS || is(kind, &[libc::TMPFS_MAGIC]) => Storage::Memory,
-        kind if kind == ZFS || is(kind, &disks) => Storage::Disk,
-        _ => Storage::Remote,
-    })
 }

@@ -39,7 +39,10 @@ impl Export {
         };
         let node = match self.known(stat.inode) {
             Some(node) if self.is(&node, fd.as_fd(), name, &stat) => node,
-            _ => self.intern(self.identify(fd.as_fd(), name, &stat), &stat),
+            _ => {
+                let file_system = self.file_system_of((dir, fd.as_fd()), name, &stat)?;
+                self.identify((dir, name), file_system, (fd.as_fd(), name), &stat)
+            }
         };
         node.place.lock().seen = stat.fingerprint();
         if !Arc::ptr_eq(&node, &self.root) {
@@ -57,9 +60,9 @@ impl Export {
     /// The node of a file that [`create_file`](Self::create_file) made.
     pub fn adopt(&self, dir: &Arc<Node>, name: &[u8], fd: OwnedFd) -> Result<(Arc<Node>, Stat)> {
         let stat = Stat { epoch: self.epoch(), ..Stat::of(&fd)? };
-        let node = self.intern(self.identify(fd.as_fd(), b"", &stat), &stat);
+        let node = self.identify((dir, name), dir.file_system.clone(), (fd.as_fd(), b""), &stat);
         node.add_name(dir, name);
-        self.descriptors.keep(&node, fd, Rights::READ | Rights::WRITE);
+        self.keep(&node, fd, Rights::READ | Rights::WRITE);
         Ok((node, stat))
     }
 }

@@ -1,12 +1,15 @@
 //! A file or directory that the server knows, and where it is.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use dafs_os::sync::Mutex;
 use dafs_proto::NodeId;
 use smallvec::SmallVec;
 
-use super::{Descriptor, Inode, Stat};
+use super::file_system::FileSystem;
+use super::identity::{Basis, Mark};
+use super::{Descriptor, Inode, Stat, Storage};
 use crate::references::Referrers;
 use crate::watch::Watched;
 
@@ -21,7 +24,12 @@ pub(crate) type Names = SmallVec<[(Arc<Node>, Arc<[u8]>); 1]>;
 /// It lives while a session refers to it or to something beneath it.
 pub(crate) struct Node {
     pub id: NodeId,
-    pub inode: Inode,
+    /// With `basis` and `Place::life`, its [`Mark`].
+    pub(super) key: Inode,
+    pub(super) basis: Basis,
+    pub(super) file_system: Arc<FileSystem>,
+    /// A network file system is mounted on a name in this directory.
+    has_remote_mount: AtomicBool,
     /// The `S_IFMT` bits of the mode.
     pub format: u32,
     pub referrers: Mutex<Referrers>,
@@ -43,18 +51,46 @@ pub(super) struct Place {
     unsynced: bool,
     /// Its fingerprint when it was last identified.
     pub seen: u64,
+    /// Tells it from the other files that have had its key.
+    pub life: u64,
 }
 
 impl Node {
-    pub(super) fn new(id: NodeId, stat: &Stat) -> Self {
+    pub(super) fn new(id: NodeId, mark: Mark, file_system: Arc<FileSystem>, stat: &Stat) -> Self {
+        let Mark { key, life, basis } = mark;
         Self {
             id,
-            inode: stat.inode,
+            key,
+            basis,
+            file_system,
+            has_remote_mount: AtomicBool::new(false),
             format: stat.attr.format(),
             referrers: Mutex::default(),
             watched: Watched::default(),
-            place: Mutex::new(Place { seen: stat.fingerprint(), ..Place::default() }),
+            place: Mutex::new(Place { seen: stat.fingerprint(), life, ..Place::default() }),
         }
+    }
+
+    /// What a call on it, or on a name in it, may cost.
+    pub fn storage(&self) -> Storage {
+        if self.has_remote_mount.load(Relaxed) { Storage::Remote } else { self.file_system.storage }
+    }
+
+    pub fn shares_file_system(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.file_system, &other.file_system)
+    }
+
+    pub(super) fn note_remote_mount(&self) {
+        self.has_remote_mount.store(true, Relaxed);
+    }
+
+    /// Whether it is known by a time of birth that a copy-up changes.
+    pub(super) fn follows_birth(&self) -> bool {
+        self.basis == Basis::Birth && self.file_system.overlay.is_some()
+    }
+
+    pub(super) fn note_birth(&self, stat: &Stat) {
+        self.place.lock().life = stat.birth();
     }
 
     pub fn is_dir(&self) -> bool {

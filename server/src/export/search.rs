@@ -73,7 +73,9 @@ impl Export {
 
     fn search_in(&self, dir: &Arc<Node>, search: &mut Search) -> Result<()> {
         let fd = self.reopen(dir, &*self.descend_to(dir)?, Rights::READ)?;
-        // Some file systems list other inode numbers than `stat` gives.
+        // Some file systems list other inode numbers than `stat` gives, and ids have the listed ones
+        // only on the root's.
+        let may_be_listed_right = dir.file_system.salt == 0 && dir.file_system.overlay.is_none();
         let mut is_listed_right = false;
         read_names(&fd, 0, |entry| {
             if (!is_listed_right
@@ -81,7 +83,8 @@ impl Export {
                 || matches!(entry.file_type(), FileType::Directory | FileType::Unknown))
                 && let Some((node, _)) = self.lookup(dir, &fd, entry.file_name().to_bytes())?
             {
-                is_listed_right |= !node.is_dir() && node.id.inode == entry.ino();
+                is_listed_right |=
+                    may_be_listed_right && !node.is_dir() && node.id.inode == entry.ino();
                 if search.wanted.remove(&node.id) {
                     search.found.insert(node.id, node.clone());
                 }

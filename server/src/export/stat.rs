@@ -3,7 +3,7 @@
 use std::os::fd::AsFd;
 
 use dafs_proto::{Attr, Time};
-use rustix::fs::{self, AtFlags, StatxFlags, StatxTimestamp};
+use rustix::fs::{self, AtFlags, StatxAttributes, StatxFlags, StatxTimestamp};
 use rustix::io::Result;
 
 /// A file on this host, for as long as it exists.
@@ -20,6 +20,8 @@ pub(crate) struct Stat {
     pub attr: Attr,
     /// Zero where the file system keeps none.
     pub born: Time,
+    /// Whether a file system, or a part of one, is mounted at it.
+    pub is_mount_root: bool,
     /// The export's epoch just before it was taken, or zero.
     pub epoch: u64,
 }
@@ -53,14 +55,20 @@ impl Stat {
                 ctime: time(found.stx_ctime),
             },
             born: time(found.stx_btime),
+            is_mount_root: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
             epoch: 0,
         })
+    }
+
+    /// A hash of the time of birth.
+    pub fn birth(&self) -> u64 {
+        super::mix([self.born.seconds as u64, self.born.nanos.into()])
     }
 
     /// Differs once the file has changed, or another has its inode.
     pub fn fingerprint(&self) -> u64 {
         let Attr { mode, size, ctime, .. } = self.attr;
         let nanos = |time: Time| (time.seconds as u64) << 30 | u64::from(time.nanos);
-        super::generation::mix([nanos(self.born), nanos(ctime), size, mode.into()])
+        super::mix([nanos(self.born), nanos(ctime), size, mode.into()])
     }
 }

@@ -10,7 +10,7 @@ use dafs_coherence::Claim;
 use dafs_proto::{Callback, Failure};
 
 pub(crate) use file::State;
-pub(crate) use strong::{Change, load};
+pub(crate) use strong::{Change, load, stored_nodes};
 #[cfg(test)]
 pub(crate) use table::Stored;
 pub(crate) use table::{LockTable, Taken};

@@ -37,6 +37,11 @@ pub(crate) fn load(store: &Store) -> io::Result<Locks> {
     Ok(Locks { table, ..Locks::default() })
 }
 
+/// The files that those locks are on.
+pub(crate) fn stored_nodes(store: &Store) -> io::Result<Vec<NodeId>> {
+    Ok(load(store)?.table.pieces().map(|(node, _)| node).collect())
+}
+
 impl Locked<'_> {
     /// First brings everyone's delayed writes home: those from before a lock belong in its undo
     /// data, and those from before an unlock must be safe.

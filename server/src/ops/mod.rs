@@ -102,6 +102,8 @@ pub(crate) struct Step<'a> {
     acted: Cell<bool>,
     /// Looked up at most once for each attempt, since the export can be remounted at any time.
     root_is_read_only: OnceCell<bool>,
+    /// The slowest storage among the nodes that the operation has named.
+    storage: Cell<Storage>,
 }
 
 impl<'a> Step<'a> {
@@ -127,6 +129,7 @@ impl<'a> Step<'a> {
             epoch: volume.export.epoch(),
             acted: Cell::new(false),
             root_is_read_only: OnceCell::new(),
+            storage: Cell::new(Storage::Memory),
         }
     }
 
@@ -139,7 +142,7 @@ impl<'a> Step<'a> {
     /// Runs `op`, and adds its outcome to the chain.
     pub fn run(&mut self, op: &Op) -> Result<()> {
         self.enter(op)?;
-        if self.export.storage == Storage::Remote {
+        if self.export.root.storage() == Storage::Remote {
             self.block()?;
         }
         if matches!(
@@ -217,12 +220,18 @@ impl<'a> Step<'a> {
         }
     }
 
-    /// A node that the session refers to.
+    /// A node that the session refers to. For one on a network file system, the operation leaves the
+    /// connection's thread.
     pub fn node(&self, id: NodeId) -> Result<Arc<Node>> {
-        if id == NodeId::CURRENT {
-            return Ok(self.chain.current.clone().ok_or(Errno::NOENT)?);
+        let node = match id {
+            NodeId::CURRENT => self.chain.current.clone().ok_or(Errno::NOENT)?,
+            _ => self.volume.lock().node(self.holder, id).ok_or(Errno::STALE)?,
+        };
+        self.storage.set(self.storage.get().max(node.storage()));
+        if node.storage() == Storage::Remote {
+            self.block()?;
         }
-        Ok(self.volume.lock().node(self.holder, id).ok_or(Errno::STALE)?)
+        Ok(node)
     }
 
     /// A regular file that the session refers to.
@@ -261,9 +270,9 @@ impl<'a> Step<'a> {
         if self.may_block { Ok(()) } else { Err(Stop::Blocks) }
     }
 
-    /// Leaves the connection's thread, unless the export is in memory.
+    /// Leaves the connection's thread, unless the operation's nodes are in memory.
     fn block_on_disk(&self) -> Result<()> {
-        if self.export.storage == Storage::Memory { Ok(()) } else { self.block() }
+        if self.storage.get() == Storage::Memory { Ok(()) } else { self.block() }
     }
 
     /// Takes room in the reply.

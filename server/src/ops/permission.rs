@@ -36,7 +36,7 @@ impl Step<'_> {
         let root = &self.export.root;
         let of_root =
             *self.root_is_read_only.get_or_init(|| root.descriptor().is_some_and(refuses_writes));
-        if !of_root && node.inode.device == root.inode.device {
+        if !of_root && node.shares_file_system(root) {
             return false;
         }
         node.descriptor().map_or(of_root, refuses_writes)

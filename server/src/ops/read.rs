@@ -148,7 +148,7 @@ impl Step<'_> {
 
     /// Whether a read stops at the first page that is not in the page cache.
     fn avoids_disk(&self) -> bool {
-        !self.may_block && self.export.storage != Storage::Memory
+        !self.may_block && self.storage.get() != Storage::Memory
     }
 
     fn read_inline(&self, fd: &Descriptor, offset: u64, len: usize) -> Result<Vec<u8>> {

@@ -27,6 +27,7 @@ impl Step<'_> {
         self.require_references(nodes.len())?;
         self.reserve(nodes.iter().map(|it| ENTRY_BYTES + HELD_BYTES * it.held.len()).sum())?;
         let in_grace = self.volume.lock().go_on_reclaiming(self.holder);
+        let _honored = self.export.honor(nodes.iter().map(|old| old.node));
         let mut reclaimed = Vec::with_capacity(nodes.len());
         let mut missing = Vec::new();
         for (index, old) in nodes.iter().enumerate() {

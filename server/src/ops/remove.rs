@@ -156,6 +156,9 @@ impl Step<'_> {
         }
         drop((referrers, core));
 
+        if !keepers.is_empty() {
+            self.export.copy_up_for_writers(&node);
+        }
         let mut descriptor = None;
         if is_last(&node, &stat) && !keepers.is_empty() {
             if descriptors.pinned() >= descriptors.max_pinned {

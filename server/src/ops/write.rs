@@ -136,7 +136,7 @@ impl Step<'_> {
             let times = timestamps(None, Some(NewTime::At(mtime)));
             let _ = self.change_attrs(&node, || fs::futimens(&*fd, &times));
         }
-        if self.export.storage != Storage::Memory {
+        if node.storage() != Storage::Memory {
             self.sync(&node)?;
             self.volume.lock().table.progress(self.holder, node.id, clock::now());
         }

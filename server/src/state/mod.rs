@@ -4,6 +4,7 @@
 
 mod boot;
 mod record;
+mod root;
 mod share;
 mod undo;
 
@@ -18,6 +19,7 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::tenure::Tenure;
+pub(crate) use root::Root;
 pub(crate) use share::Share;
 
 /// A server that was just killed holds its lock until the kernel has torn it down.

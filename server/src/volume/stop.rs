@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use dafs_coherence::{Holder, Need};
 use dafs_os::thread;
-use dafs_proto::{Mode, NodeId, Rights, ServerMessage};
+use dafs_proto::{Mode, NodeId, ServerMessage};
 
 use super::session::Record;
 use super::{Core, Phase, Volume};
-use crate::export::Storage;
 
 /// Recalls that are under way at a time, so that they fit every connection's queue.
 const WINDOW: usize = 256;
@@ -81,12 +80,11 @@ impl Volume {
 
     /// Leaves nothing in this host's cache that the next owner would miss, and says so on record.
     fn flush_for_heir(&self) {
-        let flush = || {
-            self.export.descriptor(&self.export.root, Rights::READ)?.sync_file_system()?;
-            self.store.bequeath_boot(self.boot)
+        let flush = || match self.export.sync_file_systems()? {
+            true => self.store.bequeath_boot(self.boot),
+            false => Ok(()),
         };
-        if self.export.storage == Storage::Remote
-            && self.in_office()
+        if self.in_office()
             && let Err(error) = flush()
         {
             tracing::error!(volume = ?self.name, "cannot sync the export: {error}");

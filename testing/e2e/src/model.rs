@@ -111,6 +111,11 @@ impl Series {
         if self.recent.len() > REPORTED {
             self.recent.pop_front();
         }
+        if let (Err(expected), Err(got)) = (&expected, &got)
+            && either_applies(call, *expected, got.errno())
+        {
+            return;
+        }
         if got.as_ref().map_err(dafs_client::Error::errno) != expected.as_ref().map_err(|&e| e) {
             let place = match (&got, &expected) {
                 (Ok(Value::Bytes(got)), Ok(Value::Bytes(expected))) => {
@@ -141,6 +146,24 @@ impl Series {
                 self.step(client, &Call::OnFile(slot, FileCall::Read { len }));
             }
         }
+    }
+}
+
+/// Whether a call has two reasons to fail, of which Linux names one and dafs the other.
+fn either_applies(call: &Call, local: i32, remote: i32) -> bool {
+    match call {
+        // A client does not know where one file system ends, which Linux checks first.
+        Call::OnPath(_, PathCall::Rename { .. } | PathCall::Link { .. })
+            if local == libc::EXDEV =>
+        {
+            true
+        }
+        // Kernels disagree on a file that is renamed to its own directory, written with a slash.
+        Call::OnPath(_, PathCall::Rename { to, .. }) => {
+            (local, remote) == (libc::ENOTEMPTY, libc::ENOTDIR)
+                && to.as_os_str().as_encoded_bytes().ends_with(b"/")
+        }
+        _ => false,
     }
 }
 

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Finished, PATIENCE, Process, TimeLimit, dafs, time_limit};
+use crate::{Finished, PATIENCE, Process, TimeLimit, dafs, time_limit, wait_until};
 
 /// What a test server listens on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +30,8 @@ pub struct Builder {
     export: Option<PathBuf>,
     listen: Option<String>,
     tmpfs: Option<usize>,
+    program: Option<PathBuf>,
+    state_dir: Option<PathBuf>,
 }
 
 impl Builder {
@@ -69,6 +71,18 @@ impl Builder {
         self
     }
 
+    /// Keeps the state in `directory`, such as another server's, and not in a new one.
+    pub fn state_dir(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.state_dir = Some(directory.into());
+        self
+    }
+
+    /// Runs `program` in place of the `dafs` that cargo built.
+    pub fn program(mut self, program: impl Into<PathBuf>) -> Self {
+        self.program = Some(program.into());
+        self
+    }
+
     /// Starts the server and waits until it is ready.
     pub fn start(self) -> Server {
         let home = TempDir::with_prefix("dafs-").expect("a temporary directory");
@@ -89,19 +103,30 @@ impl Builder {
         Server { process, address, export, home, settings: self, _limit: time_limit(5 * PATIENCE) }
     }
 
+    fn state_dir_in(&self, home: &Path) -> PathBuf {
+        self.state_dir.clone().unwrap_or_else(|| home.join("state"))
+    }
+
     fn launch(&self, home: &Path, export: &Path, listen: &str) -> Process {
+        let mut process = Process::spawn(self.command(home, export, listen));
+        process.wait_for("ready");
+        process
+    }
+
+    fn command(&self, home: &Path, export: &Path, listen: &str) -> Command {
         let mut command = command_at(home, if self.tmpfs.is_some() { "unshare" } else { "sh" });
         if let Some(size) = self.tmpfs {
             let mount = format!("mount -t tmpfs -o size={size} tmpfs \"$0\" && exec sh \"$@\"");
             command.args(["--map-root-user", "--mount", "sh", "-c", &mount]).arg(export);
         }
         command.arg("-c").arg(format!("{}exec \"$0\" \"$@\"", self.limits));
-        command.args(&self.wrapper).arg(dafs());
+        command.args(&self.wrapper).arg(self.program.clone().unwrap_or_else(dafs));
         command.arg("serve").arg(format!("{}={}", Server::VOLUME, export.display()));
-        command.args(["--listen", listen, "--state-dir"]).arg(home.join("state")).args(&self.args);
-        let mut process = Process::spawn(command);
-        process.wait_for("ready");
-        process
+        command
+            .args(["--listen", listen, "--state-dir"])
+            .arg(self.state_dir_in(home))
+            .args(&self.args);
+        command
     }
 }
 
@@ -127,8 +152,8 @@ impl Server {
 
     /// The default settings, to change.
     pub fn builder(transport: Transport) -> Builder {
-        let (args, limits, wrapper, export, listen, tmpfs) = Default::default();
-        Builder { transport, args, limits, wrapper, export, listen, tmpfs }
+        let (args, limits, wrapper, export, listen, tmpfs, program, state_dir) = Default::default();
+        Builder { transport, args, limits, wrapper, export, listen, tmpfs, program, state_dir }
     }
 
     /// The address as the server printed it.
@@ -167,7 +192,7 @@ impl Server {
 
     /// The server's state directory.
     pub fn state_dir(&self) -> PathBuf {
-        self.home().join("state")
+        self.settings.state_dir_in(self.home())
     }
 
     /// A temporary directory outside the export, which a test may put files in too.
@@ -204,6 +229,25 @@ impl Server {
     pub fn restart(&mut self) {
         self.process.kill();
         self.process = self.settings.launch(self.home.path(), &self.export, &self.address);
+    }
+
+    /// As [`restart`](Self::restart), with another `dafs` from now on.
+    pub fn restart_as(&mut self, program: impl Into<PathBuf>) {
+        self.settings.program = Some(program.into());
+        self.restart();
+    }
+
+    /// As [`restart`](Self::restart), of a server that must refuse to start. Gives its error.
+    #[track_caller]
+    pub fn fail_to_restart(&mut self) -> String {
+        self.process.kill();
+        let mut process =
+            Process::spawn(self.settings.command(self.home.path(), &self.export, &self.address));
+        wait_until("the server gives up", || {
+            assert!(!process.stdout().contains("ready"), "the server has started");
+            process.status().is_some()
+        });
+        process.finish().failure()
     }
 }
 

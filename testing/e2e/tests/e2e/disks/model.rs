@@ -3,6 +3,8 @@
 use dafs_e2e::model::Model;
 use dafs_testkit::{Disk, FileSystem, Server, Transport};
 
+use super::trees;
+
 /// `make` gives the file systems of one tree, its root first.
 fn check(first_seed: u64, make: impl Fn() -> Vec<Disk>) {
     let clients = &["cache=32K&block=4K", "cache=1M&block=4K&close=flush", "cache=0"];
@@ -31,4 +33,22 @@ fn on_xfs() {
 #[ignore = "needs root"]
 fn on_btrfs() {
     check(520, || vec![Disk::new(FileSystem::Btrfs)]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn on_overlayfs() {
+    let lower = "mkdir d e; seq 5000 >a; echo b >b; seq 99 >d/a; echo c >d/c; touch -d @9 . * d/*";
+    check(530, || trees::overlay(FileSystem::Ext4, &[], lower));
+    check(540, || trees::overlay(FileSystem::Tmpfs, &["xino=off"], lower));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn with_a_submount() {
+    check(550, || {
+        let root = Disk::new(FileSystem::Tmpfs);
+        let inner = Disk::at(FileSystem::Tmpfs, root.path().join("d"));
+        vec![root, inner]
+    });
 }
