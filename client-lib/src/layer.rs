@@ -74,7 +74,8 @@ pub trait Layer: Send + Sync + 'static {
         next(self)?.set_attributes(caller, node, changes)
     }
 
-    /// Opens a regular file or a directory, and creates or truncates it as `options` say.
+    /// Opens a regular file or a directory, and creates or truncates it as `options` say. With
+    /// `O_TMPFILE`, the target is the node of a directory, and the result a new file.
     fn open(&self, caller: &Caller, target: Target<'_>, options: &OpenOptions) -> Result<Opened> {
         next(self)?.open(caller, target, options)
     }

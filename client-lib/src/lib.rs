@@ -22,6 +22,7 @@ mod dir;
 pub mod direct;
 mod disk;
 mod error;
+mod extents;
 mod file;
 mod hints;
 pub mod layer;
@@ -41,6 +42,7 @@ pub use dir::{DirEntry, Positions, ReadDir};
 #[doc(hidden)]
 pub use disk::disk_cache_options;
 pub use error::{Error, Result};
+pub use extents::Extent;
 pub use file::File;
 pub use hints::{Advice, Policy, View};
 pub use lock::{Lock, Recovery};

@@ -33,10 +33,6 @@ impl OpenOptions {
             let flags = flags & (libc::O_PATH | libc::O_DIRECTORY | libc::O_NOFOLLOW);
             return Ok(Self { flags, ..Self::new() });
         }
-        if flags & libc::O_TMPFILE == libc::O_TMPFILE {
-            let why = "O_TMPFILE is not supported: create a file and unlink it";
-            return Err(Error::new(libc::EOPNOTSUPP, why));
-        }
         let (read, write) = match flags & libc::O_ACCMODE {
             libc::O_RDONLY => (true, false),
             libc::O_WRONLY => (false, true),
@@ -77,6 +73,12 @@ impl OpenOptions {
     /// `O_CREAT | O_EXCL`.
     pub fn create_new(self, on: bool) -> Self {
         self.flag(libc::O_CREAT | libc::O_EXCL, on)
+    }
+
+    /// `O_TMPFILE`: the path is a directory, and the result a new file there with no name. It needs
+    /// [`write`](Self::write). [`File::hard_link`](crate::File::hard_link) can give it a name.
+    pub fn unnamed(self, on: bool) -> Self {
+        if on || self.has(libc::O_TMPFILE) { self.flag(libc::O_TMPFILE, on) } else { self }
     }
 
     /// The permissions of a new file, before the umask.

@@ -265,6 +265,19 @@ impl Client {
     }
 }
 
+impl File {
+    /// As `linkat` of a descriptor: makes `path` a name of this file. One that has no name can get
+    /// one only if it was opened [`unnamed`](OpenOptions::unnamed), and without `O_EXCL`.
+    pub fn hard_link(&self, path: impl AsRef<Path>) -> Result<()> {
+        let (stack, node, path) = (self.client().stack()?, self.node()?, path.as_ref());
+        let linked = stack.walk(path).and_then(|walk| {
+            check_new_name(&walk, false)?;
+            stack.layer.link(&stack.caller, node, walk.dir(), walk.name())
+        });
+        linked.map_err(|error| error.during("link", path))
+    }
+}
+
 /// Refuses a rename with a slash after a name that is no directory's.
 fn check_slashes(from: &Walk<'_>, to: &Walk<'_>, flags: u32) -> Result<()> {
     let is_dir =
@@ -298,8 +311,12 @@ fn open(stack: &Stack, mut walk: Walk<'_>, mut options: OpenOptions) -> Result<O
     if creates && options.has(libc::O_DIRECTORY) {
         return Err(Error::new(libc::EINVAL, "O_CREAT makes no directory: use mkdir"));
     }
+    let is_unnamed = options.has(libc::O_TMPFILE);
+    if is_unnamed && !options.write {
+        return Err(Error::new(libc::EINVAL, "O_TMPFILE needs O_WRONLY or O_RDWR"));
+    }
     let creator;
-    if creates {
+    if creates || is_unnamed {
         (creator, options.mode) = caller.creating(options.mode, umask());
         caller = &creator;
     }

@@ -154,6 +154,8 @@ pub(crate) struct Provider<E> {
     standbys: Mutex<Vec<String>>,
     /// Counts the reconnects that found another server, or a restarted one.
     moves: AtomicU64,
+    /// Those of the latest `Welcome`.
+    features: AtomicU64,
     timeout: Duration,
     counters: Arc<Counters>,
 }
@@ -170,6 +172,7 @@ impl<E: Events> Provider<E> {
             trusted_until: AtomicU64::new(0),
             standbys: Mutex::default(),
             moves: AtomicU64::new(0),
+            features: AtomicU64::new(0),
             timeout,
             counters,
         }
@@ -180,6 +183,12 @@ impl<E: Events> Provider<E> {
     pub fn is_trusted(&self) -> bool {
         (clock::coarse().as_nanos() as u64) < self.trusted_until.load(Ordering::Acquire)
             || dafs_os::simulation::is_planted("skip-lease-check")
+    }
+
+    /// Whether the latest server has one of [`dafs_proto::feature`]. A request may still reach an
+    /// older one after a failover, and then fails with `EOPNOTSUPP`.
+    pub fn has(&self, feature: u64) -> bool {
+        self.features.load(Ordering::Acquire) & feature != 0
     }
 
     pub fn moves(&self) -> u64 {

@@ -10,6 +10,7 @@ mod blocks;
 mod direct;
 mod dirty;
 mod disk;
+mod extents;
 mod fetch;
 mod flush;
 mod handle;

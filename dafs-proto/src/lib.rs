@@ -7,6 +7,7 @@
 
 mod codec;
 mod failure;
+pub mod feature;
 mod file;
 pub mod limits;
 mod lock;

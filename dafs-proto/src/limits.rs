@@ -20,5 +20,7 @@ pub const MAX_LISTED: usize = 256;
 pub const MAX_BATCH: usize = 512;
 /// Nodes that one session may refer to at a time.
 pub const MAX_REFERENCES: usize = 1 << 20;
+/// Bytes that one `Copy` moves. Others wait for its claim meanwhile.
+pub const MAX_COPY: u64 = 64 << 20;
 /// The largest file offset.
 pub const MAX_OFFSET: u64 = i64::MAX as u64;

@@ -46,7 +46,7 @@ pub enum ServerMessage {
 pub struct Hello {
     /// The newest protocol version that the client speaks.
     pub version: u16,
-    /// Optional features that it has. None are defined.
+    /// The [features](crate::feature) that it has.
     pub features: u64,
     /// A random number that names the client for as long as it lives.
     pub client: u64,

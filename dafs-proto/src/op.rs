@@ -100,6 +100,14 @@ pub enum Op {
     /// `Bytes`: the address of the standby to which the server now gives the volume. That is the
     /// one at `to`, or any if that is empty.
     HandOver { to: String },
+    /// `Offset`: where the next hole starts, or the next data, as `lseek` finds it.
+    Seek { node: NodeId, offset: u64, hole: bool },
+    /// `Wrote`, with the state of `to`. As `copy_file_range`: it may be short, and copies nothing
+    /// only at the end of `from`.
+    Copy { from: NodeId, from_offset: u64, to: NodeId, to_offset: u64, len: u64 },
+    /// `Entry`: a new, open file with no name, as from `O_TMPFILE`. Unless it is `exclusive`, `Link`
+    /// can give it one.
+    OpenUnnamed { dir: NodeId, flags: OpenFlags },
 }
 
 impl Op {
@@ -117,6 +125,7 @@ impl Op {
             | Self::Write { .. }
             | Self::Append { .. }
             | Self::Allocate { .. }
+            | Self::Copy { .. }
             | Self::SetXattr { .. }
             | Self::HandOver { .. } => false,
             _ => true,

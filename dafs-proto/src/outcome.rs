@@ -55,6 +55,8 @@ pub enum Outcome {
     Conflict(Option<Lock>),
     /// One for each node, in order; none if the node is gone.
     Reclaimed(Vec<Option<Reclaimed>>),
+    /// None if the file ends first.
+    Offset(Option<u64>),
 }
 
 /// One name of a directory.

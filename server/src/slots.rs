@@ -61,6 +61,8 @@ impl Slots {
 pub(crate) fn leaves_a_trace(op: &Op) -> bool {
     match op {
         Op::WriteBack { .. } | Op::Lock { .. } | Op::Commit { .. } => true,
+        // A second run would leave a file that the client never hears of.
+        Op::OpenUnnamed { .. } => true,
         op => !op.is_repeatable(),
     }
 }

@@ -43,6 +43,8 @@ impl Count {
         let mut sum = Self { failed: u64::from(outcomes.len() < ops.len()), ..Self::default() };
         for pair in ops.iter().zip(outcomes) {
             match pair {
+                // These figures are of the data that travels.
+                (Op::Copy { .. }, _) => {}
                 (_, Outcome::Read(count)) => sum.read += u64::from(*count),
                 (_, Outcome::Inline(bytes)) => sum.read += bytes.len() as u64,
                 (_, Outcome::Wrote { count, .. }) => sum.written += u64::from(*count),

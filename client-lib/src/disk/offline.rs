@@ -192,6 +192,9 @@ impl Layer for Disconnected {
         if options.deny_read || options.deny_write {
             return Err(needs_server(libc::ENOLCK, "a share reservation needs"));
         }
+        if options.has(libc::O_TMPFILE) {
+            return Err(needs_server(libc::EOPNOTSUPP, "O_TMPFILE needs"));
+        }
         let Some(me) = self.me.upgrade() else { return fail(libc::ENOTCONN) };
         self.with(|view| {
             let (id, created) = Self::find(view, target, options)?;

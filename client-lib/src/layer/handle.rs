@@ -4,7 +4,7 @@ use std::any::Any;
 use std::ops::Range;
 
 use super::unsupported;
-use crate::{Advice, Lock, Result, View};
+use crate::{Advice, Extent, Lock, Result, View};
 
 fn next<H: Handle + ?Sized>(handle: &H) -> Result<&dyn Handle> {
     handle.below().ok_or_else(unsupported)
@@ -41,6 +41,22 @@ pub trait Handle: Any + Send + Sync {
     /// As `fallocate`.
     fn allocate(&self, mode: i32, offset: u64, len: u64) -> Result<()> {
         next(self)?.allocate(mode, offset, len)
+    }
+
+    /// Where the next data or hole starts, at `offset` or later; none if the file ends first.
+    ///
+    /// Unlike the other calls it is not passed down, because a layer may move bytes. After
+    /// `EOPNOTSUPP`, callers take the whole file for data.
+    fn find_extent(&self, _offset: u64, _what: Extent) -> Result<Option<u64>> {
+        Err(unsupported())
+    }
+
+    /// Has the server copy some of `bytes` of `source` to `offset` of this file, and tells how many.
+    /// That is 0 only at the end of `source`.
+    ///
+    /// It is not passed down either. After `EOPNOTSUPP` or `EXDEV`, callers read and write.
+    fn copy_from(&self, _source: &dyn Handle, _bytes: Range<u64>, _offset: u64) -> Result<u64> {
+        Err(unsupported())
     }
 
     /// Borrows the bytes from `offset` to the end of its block, or of the file.

@@ -57,7 +57,7 @@ impl Dialer {
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let hello = Hello {
             version: dafs_proto::VERSION,
-            features: 0,
+            features: dafs_proto::feature::ALL,
             client: dafs_os::random(),
             past_serials: 0,
             volume: address.volume.clone().or_else(|| options.volume.clone()).unwrap_or_default(),

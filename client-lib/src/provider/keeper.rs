@@ -116,6 +116,7 @@ impl<E: Events> Provider<E> {
         let connection = Arc::clone(&dialed.connection);
         slots.link = Some(Arc::new(Link { connection, epoch: slots.epoch }));
         slots.kind = Some(dialed.kind);
+        self.features.store(dialed.welcome.features, Release);
         slots.lease = Duration::from_millis(dialed.welcome.lease.into());
         (slots.phase, slots.last_heard) = (Phase::Recovering, clock::coarse());
         // Not at the break: a recall of the old connection may be handled after that, and needs it.

@@ -15,7 +15,7 @@ use crate::access::{Access, check_offset};
 use crate::error::fail;
 use crate::layer::{Caller, Handle, Hold, Node};
 use crate::provider::Request;
-use crate::{Advice, Error, Lock, OpenOptions, Result, View};
+use crate::{Advice, Error, Extent, Lock, OpenOptions, Result, View};
 
 /// The priority of blocks that the application has done with.
 pub(super) const UNWANTED: i32 = i32::MIN;
@@ -212,6 +212,29 @@ impl Handle for OpenFile {
         self.await_news()?;
         self.check_trouble()?;
         self.fenced(|fence| self.volume.allocate(&self.inode, mode, offset, len, fence))
+    }
+
+    fn find_extent(&self, offset: u64, what: Extent) -> Result<Option<u64>> {
+        self.volume.find_extent(&self.inode, offset, what)
+    }
+
+    fn copy_from(
+        &self,
+        source: &dyn Handle,
+        bytes: std::ops::Range<u64>,
+        offset: u64,
+    ) -> Result<u64> {
+        let source = (source as &dyn std::any::Any).downcast_ref::<Self>();
+        let Some(source) = source.filter(|it| Arc::ptr_eq(&it.volume, &self.volume)) else {
+            return Err(Error::new(
+                libc::EXDEV,
+                "the two files are not on one volume of one client",
+            ));
+        };
+        source.check_read(bytes.start, 0)?;
+        self.await_news()?;
+        self.check_write(offset, 0)?;
+        self.fenced(|fence| self.volume.copy((&source.inode, bytes), (&self.inode, offset), fence))
     }
 
     fn view(&self, offset: u64) -> Result<View> {

@@ -75,7 +75,7 @@ impl Layer for Volume {
     }
 
     fn link(&self, caller: &Caller, node: &Node, dir: &Node, name: &OsStr) -> Result<()> {
-        self.add_link(caller, self.inode(node)?, &self.directory(dir)?, name.as_bytes())
+        self.add_link(caller, &self.shared_inode(node)?, &self.directory(dir)?, name.as_bytes())
     }
 
     fn remove(&self, caller: &Caller, dir: &Node, name: &OsStr, directory: bool) -> Result<()> {

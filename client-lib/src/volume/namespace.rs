@@ -36,10 +36,15 @@ impl Volume {
     pub(super) fn add_link(
         &self,
         caller: &Caller,
-        inode: &Inode,
+        inode: &Arc<Inode>,
         dir: &Arc<Inode>,
         name: &[u8],
     ) -> Result<()> {
+        // If this client dies, a file's first name must not lead to half of it.
+        let is_unnamed = inode.state.read().attr.links == 0;
+        if is_unnamed {
+            self.flush_file(inode)?;
+        }
         let _changing = self.changing(inode);
         let op = Op::Link { node: inode.id, dir: dir.id, name: name.to_vec() };
         self.add_name(caller, dir, name, op).map(drop)

@@ -148,6 +148,9 @@ impl Volume {
         share: Share,
     ) -> Result<Found> {
         let inode = match target {
+            Target::Node(dir) if options.has(libc::O_TMPFILE) => {
+                return self.open_unnamed(caller, self.inode(dir)?, options, share);
+            }
             Target::Node(node) => {
                 self.trust()?;
                 self.shared_inode(node)?
@@ -251,6 +254,37 @@ impl Volume {
                 return fail(libc::EISDIR);
             }
             Ok((inode, created, opened))
+        });
+        self.trim();
+        found
+    }
+
+    fn open_unnamed(
+        &self,
+        caller: &Caller,
+        dir: &Inode,
+        options: &OpenOptions,
+        share: Share,
+    ) -> Result<Found> {
+        if !self.provider.has(dafs_proto::feature::UNNAMED) {
+            let why = "the server is too old for O_TMPFILE: create a file and unlink it";
+            return Err(Error::new(libc::EOPNOTSUPP, why));
+        }
+        check_present(dir)?;
+        let (create, exclusive) =
+            (Some(caller.mode_on_wire(options.mode)), options.has(libc::O_EXCL));
+        let open = |flags| Op::OpenUnnamed {
+            dir: dir.id,
+            flags: OpenFlags { create, exclusive, ..flags },
+        };
+        let (request, who) =
+            (caller.request(self.open_ops(options, share, false, open)), caller.clone());
+        let found = self.provider.call(request, move |volume, mut answer| {
+            let Outcome::Entry(entry) = answer.take()? else { return Err(confused()) };
+            let (inode, _) = volume.table.lock().intern(&entry);
+            inode.opens.lock().expect(share, 1);
+            volume.enter(&entry, None, answer.replayed);
+            volume.admit_open(&who, &inode, share, answer).map(|()| (inode, true, true))
         });
         self.trim();
         found

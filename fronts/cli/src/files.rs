@@ -1,6 +1,7 @@
 //! The subcommands that work on files.
 
 mod cat;
+mod contents;
 mod copier;
 mod cp;
 mod info;

@@ -45,6 +45,9 @@ pub mod opcode {
     pub const BATCH_FORGET: u32 = 42;
     pub const FALLOCATE: u32 = 43;
     pub const RENAME2: u32 = 45;
+    pub const LSEEK: u32 = 46;
+    pub const COPY_FILE_RANGE: u32 = 47;
+    pub const TMPFILE: u32 = 51;
 }
 
 pub mod feature {
@@ -138,6 +141,10 @@ messages! {
     IoIn { fh: u64, offset: u64, size: u32, io_flags: u32, lock_owner: u64, flags: i32, padding: u32 }
     SizeOut { size: u32, padding: u32 }
     FallocateIn { fh: u64, offset: u64, length: u64, mode: i32, padding: u32 }
+    LseekIn { fh: u64, offset: u64, whence: i32, padding: u32 }
+    CopyFileRangeIn {
+        fh_in: u64, off_in: u64, nodeid_out: u64, fh_out: u64, off_out: u64, len: u64, flags: u64,
+    }
     XattrIn { size: u32, flags: i32 }
     FileLock { start: u64, end: u64, kind: i32, pid: u32 }
     LkIn { fh: u64, owner: u64, lk: FileLock, lk_flags: u32, padding: u32 }

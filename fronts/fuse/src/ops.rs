@@ -2,6 +2,7 @@
 
 mod attributes;
 mod data;
+mod extents;
 mod listing;
 mod locks;
 mod open;
@@ -127,11 +128,14 @@ impl FileSystem {
             opcode::STATFS => Self::usage,
             opcode::OPEN | opcode::OPENDIR => Self::open,
             opcode::CREATE => Self::create,
+            opcode::TMPFILE => Self::create_unnamed,
             opcode::FLUSH => Self::flush,
             opcode::RELEASE | opcode::RELEASEDIR => Self::release,
             opcode::READ => Self::read,
             opcode::WRITE => Self::write,
             opcode::FALLOCATE => Self::allocate,
+            opcode::LSEEK => Self::find_extent,
+            opcode::COPY_FILE_RANGE => Self::copy,
             opcode::FSYNC | opcode::FSYNCDIR => Self::sync,
             opcode::READDIR => Self::list,
             opcode::GETLK => Self::test_lock,

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, OnceLock};
 
-use dafs_client::{Client, File, OpenOptions, Result};
+use dafs_client::{Client, Extent, File, OpenOptions, Result};
 use libc::{O_APPEND, O_CLOEXEC, O_CREAT, O_EXCL, O_NOCTTY, O_NOFOLLOW, O_PATH, O_TRUNC};
 
 use crate::inside::fail;
@@ -73,7 +73,7 @@ impl Description {
     #[cold]
     fn reopen(&self) -> Result<&File> {
         let client = session::client()?;
-        let options = OpenOptions::from_flags(self.flags(), 0)?;
+        let options = OpenOptions::from_flags(self.flags(), 0)?.unnamed(false);
         let open = |path: &[u8]| {
             let file = client.open_with(as_path(path), &options)?;
             match self.inherited {
@@ -171,13 +171,39 @@ impl Description {
         }
     }
 
-    /// Writes at `offset`, or else at the position.
-    pub fn write(&self, data: &[u8], offset: Option<i64>) -> Result<usize> {
-        let (file, data) = (self.file()?, &data[..data.len().min(MAX_TRANSFER)]);
-        let append = self.flags() & O_APPEND != 0;
+    /// The file, and whether it appends. Any process that shares it may have changed that.
+    fn to_write(&self) -> Result<(&File, bool)> {
+        let (file, append) = (self.file()?, self.flags() & O_APPEND != 0);
         if append != (file.flags() & O_APPEND != 0) {
             file.set_append(append);
         }
+        Ok((file, append))
+    }
+
+    /// As `copy_file_range`. An end with no offset uses its position, and moves it.
+    pub fn copy(
+        &self,
+        offset: Option<i64>,
+        to: &Self,
+        to_offset: Option<i64>,
+        len: usize,
+    ) -> Result<usize> {
+        let ends = [(self, offset), (to, to_offset)];
+        let [start, to_start] = ends.map(|(end, offset)| {
+            offset.map_or_else(|| Ok(end.cursor().position.load(Relaxed)), unsigned)
+        });
+        let len = len.min(MAX_TRANSFER) as u64;
+        let count = self.file()?.copy_range(start?, to.to_write()?.0, to_start?, len)?;
+        for (end, _) in ends.iter().filter(|(_, offset)| offset.is_none()) {
+            let _turn = lock(&end.turn);
+            end.cursor().position.fetch_add(count, Relaxed);
+        }
+        Ok(count as usize)
+    }
+
+    /// Writes at `offset`, or else at the position.
+    pub fn write(&self, data: &[u8], offset: Option<i64>) -> Result<usize> {
+        let ((file, append), data) = (self.to_write()?, &data[..data.len().min(MAX_TRANSFER)]);
         if let Some(offset) = offset {
             return file.write_at(data, unsigned(offset)?);
         }
@@ -211,12 +237,13 @@ impl Description {
                 libc::SEEK_SET => Some(offset),
                 libc::SEEK_CUR => offset.checked_add(at as i64),
                 libc::SEEK_END => offset.checked_add(size()?),
-                // Holes are not reported, which `lseek` allows.
-                libc::SEEK_DATA | libc::SEEK_HOLE => match size()? {
-                    size if !(0..size).contains(&offset) => return fail(libc::ENXIO),
-                    size => Some(if whence == libc::SEEK_DATA { offset } else { size }),
+                _ => match Extent::from_whence(whence) {
+                    Some(what) => match self.file()?.find_extent(offset as u64, what)? {
+                        None => return fail(libc::ENXIO),
+                        Some(found) => Some(found as i64),
+                    },
+                    None => None,
                 },
-                _ => None,
             };
             let target = unsigned(target.unwrap_or(-1))?;
             if position.compare_exchange(at, target, Relaxed, Relaxed).is_ok() {

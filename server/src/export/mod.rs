@@ -14,6 +14,7 @@ mod overlay;
 mod root;
 mod search;
 mod stat;
+mod unnamed;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};

@@ -73,6 +73,8 @@ impl Step<'_> {
         node.add_name(&dir, name);
         node.set_unsynced(true);
         node.unpin();
+        // It may have been made with no name.
+        node.referrers.lock().removed = false;
         let entry = self.entry(&node, &stat, Offer::SHARED)?;
         self.named(&dir, Some((node, entry)), true, false)
     }

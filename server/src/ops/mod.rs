@@ -5,6 +5,7 @@
 mod attrs;
 mod claims;
 mod create;
+mod extents;
 mod grants;
 mod handover;
 mod locks;
@@ -196,6 +197,11 @@ impl<'a> Step<'a> {
             Op::SetXattr { node, ref name, ref value, flags } => {
                 self.set_xattr(node, name, value.as_deref(), flags)
             }
+            Op::Seek { node, offset, hole } => self.seek(node, offset, hole),
+            Op::Copy { from, from_offset, to, to_offset, len } => {
+                self.copy((from, from_offset), (to, to_offset), len)
+            }
+            Op::OpenUnnamed { dir, flags } => self.open_unnamed(dir, flags),
             Op::Usage => self.usage(),
             Op::Reclaim { ref nodes, last } => self.reclaim(nodes, last),
             Op::HoldVolume { stamp } => self.hold_volume(stamp),

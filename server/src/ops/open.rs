@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dafs_coherence::Need;
-use dafs_proto::{Entry, Failure, Mode, NodeId, OpenFlags, Opens, Outcome, Range, Rights};
+use dafs_proto::{Entry, Failure, Mode, NewMode, NodeId, OpenFlags, Opens, Outcome, Range, Rights};
 use rustix::fs;
 use rustix::io::Errno;
 use smallvec::SmallVec;
@@ -44,6 +44,32 @@ impl Step<'_> {
             return refuse(if node.format == libc::S_IFLNK { Errno::LOOP } else { Errno::NXIO });
         }
         let entry = self.open_node(&node, &self.export.stat(&node)?, flags, None)?;
+        self.chain.current = Some(node);
+        Ok(Outcome::Entry(entry))
+    }
+
+    pub(super) fn open_unnamed(&mut self, dir: NodeId, flags: OpenFlags) -> Result<Outcome> {
+        let (dir, fd) = self.directory(dir)?;
+        self.require_to_name(&dir, None)?;
+        self.require_references(1)?;
+        let descriptors = &self.export.descriptors;
+        if descriptors.pinned() >= descriptors.max_pinned {
+            let detail = format!(
+                "the server is at its limit of {} open files with no name; close some, or raise \
+                 the server's `ulimit -n`",
+                descriptors.max_pinned
+            );
+            return Err(Failure::because(libc::ENFILE, detail).into());
+        }
+        self.claim(&[Need::attrs(dir.id, Mode::Shared)])?;
+        let NewMode { masked, umasked } = flags.create.unwrap_or(0).into();
+        let mode =
+            self.mode_to_create(masked | if self.has_default_list(&dir) { umasked } else { 0 });
+        let file = self.change(&[], || self.export.create_unnamed(&fd, mode, flags.exclusive))?;
+        let (node, stat) = self.export.adopt_unnamed(&dir, file)?;
+        node.referrers.lock().removed = true;
+        let stat = self.finish_creating(&dir, &node, stat, mode)?;
+        let entry = self.opened(&node, &stat, flags, true)?;
         self.chain.current = Some(node);
         Ok(Outcome::Entry(entry))
     }

@@ -125,7 +125,7 @@ impl Volume {
         }
         link.send(&ServerMessage::Welcome(Welcome {
             version: dafs_proto::VERSION.min(hello.version),
-            features: 0,
+            features: hello.features & dafs_proto::feature::ALL,
             continuity,
             lease: self.lease.as_millis() as u32,
             boot: self.boot,

@@ -2,20 +2,22 @@
 //! on stable storage.
 
 use std::ffi::OsString;
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fmt, fs};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use dafs_client::Follow;
+use dafs_proto::limits::MAX_COPY;
 use dafs_proto::{ACCESS_LIST, DEFAULT_LIST};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
+use super::contents::{Sink, Source};
 use super::info::Info;
-use super::place::{Place, Sink, errno};
+use super::place::{Place, errno};
 
 const CHUNK: usize = 1 << 20;
 /// Linux's limit on symbolic links in one path.
@@ -209,21 +211,57 @@ impl Copier {
         result.inspect_err(|_| discard(to))
     }
 
-    fn fill(&mut self, source: &mut dyn Read, sink: Sink, sync: bool) -> Result<()> {
-        let (mut len, mut written) = (0, 0);
-        self.pump(source, |chunk| {
-            // Holes stay holes.
-            if chunk.len() < CHUNK || chunk.iter().any(|&byte| byte != 0) {
-                sink.write_all_at(chunk, len)?;
-                written = len + chunk.len() as u64;
+    /// Holes stay holes, and are not read.
+    fn fill(&mut self, source: &mut Source, sink: Sink, sync: bool) -> Result<()> {
+        let (mut len, mut written, mut on_server) = (0, 0, true);
+        'file: loop {
+            let data = source.next_data(len).context("cannot read")?;
+            self.progress.inc(data.start - len);
+            len = data.start;
+            while len < data.end {
+                let (left, mut copied) = (data.end - len, None);
+                if on_server {
+                    copied = source
+                        .copy_on_server(&sink, len, left.min(MAX_COPY))
+                        .context("cannot copy")?;
+                    on_server = copied.is_some();
+                }
+                let (count, is_written) = match copied {
+                    Some(count) => (count, true),
+                    None => self.pass_chunk(source, left, &sink, len)?,
+                };
+                // The signal may be what ended the source, if that is a pipe.
+                self.check_signals()?;
+                if count == 0 {
+                    break 'file;
+                }
+                len += count;
+                written = if is_written { len } else { written };
+                self.progress.inc(count);
             }
-            len += chunk.len() as u64;
-            Ok(())
-        })?;
+        }
         if written < len {
             sink.set_len(len)?;
         }
         sink.close(sync).context("cannot write")
+    }
+
+    /// Reads up to `most` bytes, and writes them at `offset` unless they are a whole chunk of zeros.
+    /// Tells how many there were, and whether they were written.
+    fn pass_chunk(
+        &mut self,
+        source: &mut Source,
+        most: u64,
+        sink: &Sink,
+        offset: u64,
+    ) -> Result<(u64, bool)> {
+        let count = source.take(most).read(&mut self.buffer).context("cannot read")?;
+        let chunk = &self.buffer[..count];
+        let is_data = count < CHUNK || chunk.iter().any(|&byte| byte != 0);
+        if is_data {
+            sink.write_all_at(chunk, offset).context("cannot write")?;
+        }
+        Ok((count as u64, is_data))
     }
 
     /// Writes into a local device or pipe.
@@ -231,14 +269,7 @@ impl Copier {
         ensure!(to.client.is_none(), "{:?} is not a regular file", to.path);
         let sink = fs::File::options().write(true).open(&to.path);
         let mut sink = sink.with_context(|| format!("cannot open {:?}", to.path))?;
-        self.pump(&mut from.open()?, |chunk| sink.write_all(chunk))
-    }
-
-    fn pump(
-        &mut self,
-        source: &mut dyn Read,
-        mut write: impl FnMut(&[u8]) -> io::Result<()>,
-    ) -> Result<()> {
+        let mut source = from.open()?;
         loop {
             let len = source.read(&mut self.buffer).context("cannot read")?;
             // The signal may be what ended the source, if that is a pipe.
@@ -246,7 +277,7 @@ impl Copier {
             if len == 0 {
                 return Ok(());
             }
-            write(&self.buffer[..len]).context("cannot write")?;
+            sink.write_all(&self.buffer[..len]).context("cannot write")?;
             self.progress.inc(len as u64);
         }
     }

@@ -2,9 +2,9 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs;
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{self as unix, DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{self as unix, DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -12,6 +12,7 @@ use anyhow::{Context, Result};
 use dafs_client::{Attributes, Client, Follow, OpenOptions, Timestamp};
 use rustix::fs::{self as sys, AtFlags, CWD, Timespec, Timestamps};
 
+use super::contents::{Sink, Source};
 use super::info::{Info, Time};
 
 /// Linux's limit on an extended attribute, and on the list of their names.
@@ -22,12 +23,6 @@ pub struct Place {
     /// None on this host.
     pub client: Option<Rc<Client>>,
     pub path: PathBuf,
-}
-
-/// A new file that is being written.
-pub enum Sink {
-    Local(fs::File),
-    Remote(dafs_client::File),
 }
 
 /// The errno behind an error of either side.
@@ -94,10 +89,10 @@ impl Place {
         }
     }
 
-    pub fn open(&self) -> Result<Box<dyn Read>> {
+    pub fn open(&self) -> Result<Source> {
         Ok(match &self.client {
-            Some(client) => Box::new(client.open(&self.path)?),
-            None => Box::new(self.local("open", fs::File::open)?),
+            Some(client) => Source::Remote(client.open(&self.path)?),
+            None => Source::Local(self.local("open", fs::File::open)?),
         })
     }
 
@@ -245,36 +240,5 @@ impl Place {
         call: impl FnOnce(&'a Path) -> io::Result<T>,
     ) -> Result<T> {
         call(&self.path).with_context(|| format!("cannot {action} {:?}", self.path))
-    }
-}
-
-impl Sink {
-    pub fn write_all_at(&self, mut data: &[u8], mut offset: u64) -> io::Result<()> {
-        match self {
-            Self::Local(file) => file.write_all_at(data, offset)?,
-            Self::Remote(file) => {
-                while !data.is_empty() {
-                    let len = file.write_at(data, offset)?;
-                    (data, offset) = (&data[len..], offset + len as u64);
-                }
-            }
-        }
-        Ok(())
-    }
-
-    pub fn set_len(&self, len: u64) -> io::Result<()> {
-        match self {
-            Self::Local(file) => file.set_len(len),
-            Self::Remote(file) => Ok(file.set_len(len)?),
-        }
-    }
-
-    pub fn close(self, sync: bool) -> io::Result<()> {
-        match self {
-            Self::Local(file) if sync => file.sync_all(),
-            Self::Local(_) => Ok(()),
-            Self::Remote(file) if sync => Ok(file.sync_all()?),
-            Self::Remote(file) => Ok(file.close()?),
-        }
     }
 }

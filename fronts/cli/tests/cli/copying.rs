@@ -121,3 +121,32 @@ fn cp_and_mv_treat_access_lists_as_the_local_commands_do() {
         work "" local local >expected; work dafs export $V | diff expected - >&2"#;
     sh(&server, script).success();
 }
+
+#[test]
+fn a_sparse_tebibyte_is_copied_without_reading_its_holes() {
+    let server = Server::start(Transport::Tcp);
+    let script = "printf head >big; printf middle | dd of=big bs=1G seek=512 status=none
+        truncate -s 1T big; dafs cp big $V/up; dafs cp $V/up $V/within; dafs cp $V/within back
+        stat -c %s back; head -c 4 back; dd if=back bs=1G skip=512 count=6 iflag=count_bytes status=none
+        test $(stat -c %b back) -lt 1000";
+    assert_eq!(sh(&server, script).success(), "1099511627776\nheadmiddle");
+}
+
+#[test]
+fn a_copy_within_a_volume_moves_no_data() {
+    let server = Server::start(Transport::Tcp);
+    server.put("file", &pattern(1, 3 << 20));
+    let script = "dafs cp $V/file $V/copy; cmp export/file export/copy; dafs status --json $V";
+    let status: serde_json::Value = serde_json::from_str(&sh(&server, script).success()).unwrap();
+    for total in ["read_bytes_total", "written_bytes_total"] {
+        assert_eq!(status["totals"][total], 0, "{}", status["totals"]);
+    }
+}
+
+#[test]
+fn a_file_whose_size_says_nothing_is_copied_to_its_real_end() {
+    let server = Server::start(Transport::Shm);
+    let script = "for file in /proc/version /sys/devices/system/cpu/online; do
+        dafs cp $file $V/copy; cat $file | cmp - export/copy; done";
+    sh(&server, script).success();
+}

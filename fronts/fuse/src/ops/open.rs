@@ -27,6 +27,8 @@ const RETRY_TIME: Duration = Duration::from_secs(1);
 pub struct Open {
     pub handle: Arc<dyn Handle>,
     pub listing: Mutex<Listing>,
+    /// It was opened with `O_DSYNC`, which a request to copy does not tell.
+    pub syncs: bool,
 }
 
 #[derive(Default)]
@@ -129,6 +131,31 @@ impl FileSystem {
         Ok(replied)
     }
 
+    pub(super) fn create_unnamed(
+        &self,
+        dir: &Arc<Inode>,
+        request: &mut Request<'_>,
+    ) -> Result<Replied> {
+        let abi::CreateIn { flags, mode, umask, .. } = request.arguments.take()?;
+        let header = &request.header;
+        let (caller, mode) =
+            self.as_user(header, self.manager(header)?).creating(mode & 0o7777, umask);
+        let options = options(flags, libc::O_EXCL, mode)?.unnamed(true);
+        let Opened { node, handle, .. } =
+            self.layer.open(&caller, Target::Node(&dir.node), &options)?;
+        let (Some(handle), attr) = (handle, self.attr(&node)?) else { return fail(libc::EIO) };
+        let (inode, _) = self.kernel.inodes.refer(node);
+        inode.state.lock().told = attr;
+        let out = self.register(&inode, handle, flags);
+        let entry = abi::EntryOut { nodeid: inode.id, attr, ..Default::default() };
+        let replied = self.reply_with(request, entry.as_bytes(), out.as_bytes());
+        if replied == Replied::Lost {
+            self.close(&inode, out.fh);
+            self.kernel.inodes.forget(inode.id, 1);
+        }
+        Ok(replied)
+    }
+
     fn open_name(
         &self,
         caller: &Caller,
@@ -170,7 +197,8 @@ impl FileSystem {
     fn register(&self, inode: &Inode, handle: Box<dyn Handle>, flags: i32) -> OpenOut {
         let fh = self.opens.latest.fetch_add(1, Relaxed) + 1;
         let handle = Arc::<dyn Handle>::from(handle);
-        let open = Open { handle: Arc::clone(&handle), listing: Mutex::default() };
+        let syncs = flags & libc::O_DSYNC != 0;
+        let open = Open { handle: Arc::clone(&handle), listing: Mutex::default(), syncs };
         self.opens.table.lock().insert(fh, Arc::new(open));
         let out = |open_flags| OpenOut { fh, open_flags, padding: 0 };
         if inode.node.format() == libc::S_IFDIR {

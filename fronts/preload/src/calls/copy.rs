@@ -5,8 +5,8 @@ use std::ffi::{c_int, c_uint};
 use dafs_client::Result;
 use libc::off_t;
 
-use crate::inside::{answer, checked, fail};
-use crate::table::serves;
+use crate::inside::{self, answer, checked, fail};
+use crate::table::{self, serves};
 
 /// The most that one call moves; its caller comes again for the rest.
 const MAX_CHUNK: usize = 1 << 20;
@@ -73,7 +73,20 @@ hooks! {
         if !serves(from) && !serves(to) {
             return next(from, from_at, to, to_at, len, flags);
         }
-        answer(check_files(from, to, flags).and_then(|()| copy(from, from_at, to, to_at, len)))
+        if !serves(from) || !serves(to) {
+            return answer(check_files(from, to, flags).and_then(|()| copy(from, from_at, to, to_at, len)));
+        }
+        inside::serve(|| {
+            if flags != 0 {
+                return fail(libc::EINVAL);
+            }
+            let (from, to) = (table::get(from)?, table::get(to)?);
+            let count = from.copy(from_at.as_ref().copied(), &to, to_at.as_ref().copied(), len)?;
+            for at in [from_at, to_at] {
+                at.as_mut().into_iter().for_each(|at| *at += count as off_t);
+            }
+            Ok(count as isize)
+        })
     };
 
     fn sendfile | sendfile64(to: c_int, from: c_int, from_at: *mut off_t, len: usize) -> isize = |next| {

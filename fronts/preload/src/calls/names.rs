@@ -59,6 +59,20 @@ fn on_names(
     }))
 }
 
+/// Links a descriptor on the volume, whose file may have no name. False if the first end is none.
+fn link_descriptor([from, to]: [At; 2]) -> Result<bool> {
+    if !from.may_be_ours() {
+        return Ok(false);
+    }
+    inside::attempt(|| match from.resolve(Care::Quick)? {
+        Place::Descriptor(fd) if place::starts_on_volume(fd) => match to.resolve(Care::Thorough)? {
+            Place::Volume(to) => place::start(fd)?.file()?.hard_link(as_path(&to)).map(|()| true),
+            _ => fail(libc::EXDEV),
+        },
+        _ => Ok(false),
+    })
+}
+
 fn unlink_any(client: &Client, path: &Path) -> Result<()> {
     match client.remove_file(path) {
         Err(error) if error.errno() == libc::EISDIR => client.remove_dir(path),
@@ -170,7 +184,10 @@ hooks! {
         let follow = if flags & libc::AT_SYMLINK_FOLLOW == 0 { libc::AT_SYMLINK_NOFOLLOW } else { 0 };
         let ends = [At::new(from_dir, from, flags | follow), At::name_in(to_dir, to)];
         let local = |from, to| next(from_dir, from, to_dir, to, flags);
-        on_names(ends, local, |on, from, to| on.hard_link(from, to))
+        match link_descriptor(ends) {
+            Ok(false) => on_names(ends, local, |on, from, to| on.hard_link(from, to)),
+            linked => answer(linked.map(|_| 0)),
+        }
     };
 
     fn rename(from: Text, to: Text) -> c_int =

@@ -131,3 +131,8 @@ fn access_lists() {
 fn seekdir_while_names_are_removed() {
     script(Transport::Shm, "", "perl", "seeking.pl");
 }
+
+#[test]
+fn holes_copies_and_unnamed_files() {
+    script(Transport::Tcp, "", "/usr/bin/python3", "extents.py");
+}

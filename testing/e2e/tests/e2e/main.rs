@@ -8,6 +8,7 @@ mod direct;
 mod disk;
 mod disks;
 mod examples;
+mod extents;
 mod failures;
 mod files;
 mod first_release;

@@ -1,0 +1,13 @@
+//! The bits of `Hello::features` and `Welcome::features`.
+//!
+//! A client sends an operation that is newer than the first release only if the server has its bit.
+
+/// [`Op::Seek`](crate::Op::Seek).
+pub const SEEK: u64 = 1 << 0;
+/// [`Op::Copy`](crate::Op::Copy).
+pub const COPY: u64 = 1 << 1;
+/// [`Op::OpenUnnamed`](crate::Op::OpenUnnamed).
+pub const UNNAMED: u64 = 1 << 2;
+
+/// All that this build has.
+pub const ALL: u64 = SEEK | COPY | UNNAMED;
