@@ -126,7 +126,7 @@ fn catch_up(volume: &Volume, cache: Cache, mut origin: Origin) -> Result<()> {
     log.rescue(&origin)?;
     warn_of_damage(&log, &path);
     store.set_origin(origin);
-    volume.attach_disk(directory, store);
+    volume.attach_disk(directory, store)?;
     if log.origin().is_none() {
         return Ok(());
     }
@@ -142,7 +142,7 @@ fn catch_up(volume: &Volume, cache: Cache, mut origin: Origin) -> Result<()> {
         store.set_conflicts(all.split_off(all.len().saturating_sub(MAX_CONFLICTS)));
     });
     // Once the log is gone, offline work sees the edits only through the store.
-    volume.tend_disk();
+    volume.save_disk();
     Ok(log.finish()?)
 }
 

@@ -195,7 +195,7 @@ impl Volume {
         let is_cut = bytes == Range::from(told.attr.size) && !replayed;
         let head = if is_cut { self.head_on_disk(inode, bytes.start) } else { None };
         self.drop_clean(inode, &mut state, bytes);
-        head.into_iter().for_each(|(number, head)| self.keep_bytes(inode, number, &head));
+        head.into_iter().for_each(|head| self.keep_head(inode, bytes.start, head));
         self.absorb(inode, &mut state, told, replayed);
         state.attr.mode &= told.attr.mode | !SET_ID;
         if bytes.is_empty() {

@@ -3,19 +3,25 @@
 //! Its blocks are used only under a delegation, as those in memory are. From one session to the
 //! next a node's change time vouches for them, once it is *settled*: the whole node was still held
 //! a clock tick after that time was first seen, so no later change can have the same one.
+//!
+//! The calls in here run in completions and under a node's lock, so none of them touches a file: the
+//! thread `dafs-disk` does the writing, and an application's own thread the reading.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use dafs_layers::disk::{BlockReader, Directory, Settings, Store};
+use dafs_layers::disk::{BlockReader, Directory, Head, Settings, Spool, Store};
+use dafs_os::clock;
 use dafs_os::sync::Mutex;
-use dafs_os::{clock, thread};
+use dafs_os::thread::{self, Thread};
 use dafs_proto::{Mode, NodeId, Range, Time};
 
 use super::Volume;
 use super::blocks::{Block, numbers_of};
 use super::inode::{Inode, State};
 use super::names::{Names, Page};
+use crate::Result;
 use crate::layer::{Caller, NewNode, Node};
 
 /// The memory that blocks pass through under `cache=0`.
@@ -27,8 +33,40 @@ const COARSE_TICK: Duration = Duration::from_millis(2100);
 /// A directory with more pages than this is listed only when the application asks.
 const SURVEY_PAGES: usize = 16;
 
-/// None once it is closed.
-pub(super) struct Disk(Mutex<Option<Open>>);
+/// With this many bytes waiting for the disk, the application waits too.
+const MAX_BACKLOG: usize = 8 << 20;
+/// The writing thread is woken for its work, so it need hardly ever look by itself.
+const WRITER_REST: Duration = Duration::from_secs(3600);
+
+pub(super) struct Disk {
+    shared: Arc<Shared>,
+    writer: Mutex<Option<Thread>>,
+}
+
+/// What the volume shares with the writing thread.
+struct Shared {
+    /// None once it is closed.
+    open: Mutex<Option<Open>>,
+    spool: Arc<Spool>,
+}
+
+impl Shared {
+    /// Stores the spliced blocks whole, and writes all that is queued. False once it is closed.
+    fn write_out(&self) -> bool {
+        let Some(joints) = self.open.lock().as_ref().map(|open| open.store.joints()) else {
+            return false;
+        };
+        for mut joint in joints {
+            joint.read();
+            if let Some(open) = self.open.lock().as_mut() {
+                let joined = open.store.join(joint);
+                open.warn_of(joined);
+            }
+        }
+        self.spool.drain();
+        true
+    }
+}
 
 struct Open {
     directory: Directory,
@@ -55,12 +93,29 @@ fn tick_after(ctime: Time) -> Duration {
 
 impl Volume {
     /// Starts using a store. Nothing of the volume may have been used yet.
-    pub fn attach_disk(&self, directory: Directory, mut store: Store) {
+    pub fn attach_disk(&self, directory: Directory, mut store: Store) -> Result<()> {
         let (block, boot) = (self.block_size() as u32, self.recovery.lock().boot);
         store.configure(Settings { block, boot, ..store.catalog().settings });
+        let spool = store.start_spooling();
         let open = Open { directory, store, due: BTreeMap::new(), has_warned: false };
-        self.disk.get_or_init(|| Disk(Mutex::new(Some(open))));
+        let shared = Arc::new(Shared { open: Mutex::new(Some(open)), spool });
+        let written = Arc::clone(&shared);
+        let writer = thread::spawn("dafs-disk", move || {
+            while written.write_out() {
+                written.spool.wait(WRITER_REST);
+            }
+        })?;
+        self.disk.get_or_init(|| Disk { shared, writer: Mutex::new(Some(writer)) });
         self.keep_attributes(&self.root, &self.root.state.read());
+        Ok(())
+    }
+
+    /// Has an application's thread wait while the disk is too far behind. It must hold no lock.
+    #[inline]
+    pub(super) fn await_disk(&self) {
+        if let Some(disk) = self.disk.get().filter(|it| it.shared.spool.backlog() > MAX_BACKLOG) {
+            disk.shared.spool.drain();
+        }
     }
 
     pub fn root_id(&self) -> NodeId {
@@ -69,7 +124,7 @@ impl Volume {
 
     #[inline]
     fn on_disk<T>(&self, work: impl FnOnce(&mut Open) -> T) -> Option<T> {
-        self.disk.get()?.0.lock().as_mut().map(work)
+        self.disk.get()?.shared.open.lock().as_mut().map(work)
     }
 
     /// Runs `work` on the store, if there is one.
@@ -150,33 +205,29 @@ impl Volume {
             return;
         }
         let (from, known) = (block.from as usize, &block.buffer.bytes()[..block.len as usize]);
-        let start = number * self.block_size() as u64;
-        match (from, self.head_on_disk(inode, start + from as u64)) {
-            (0, _) => self.keep_bytes(inode, number, known),
-            (_, Some((_, head))) => {
-                self.keep_bytes(inode, number, &[&head, &known[from..]].concat())
-            }
-            (_, None) => self.drop_from_disk(inode, Range::at(start, 1)),
-        }
-    }
-
-    pub(super) fn keep_bytes(&self, inode: &Inode, number: u64, bytes: &[u8]) {
         self.on_disk(|disk| {
-            let kept = disk.store.put_block(inode.id, number, bytes);
-            disk.warn_of(kept);
+            if from == 0 {
+                let kept = disk.store.put_block(inode.id, number, known);
+                disk.warn_of(kept);
+            } else if let Some(head) = disk.store.take_head(inode.id, number) {
+                disk.store.splice((inode.id, number), head, from, &known[from..]);
+            }
         });
     }
 
-    /// The block that `offset` lies inside, and what the disk cache has of it before that.
+    /// Takes the block that `size` lies inside out of the disk cache, ahead of a cut to that size.
     #[inline]
-    pub(super) fn head_on_disk(&self, inode: &Inode, offset: u64) -> Option<(u64, Vec<u8>)> {
-        let size = self.block_size() as u64;
-        let (number, len) = (offset / size, Some(offset % size).filter(|len| *len > 0)?);
-        let reader = self.with_store(|store| store.block(inode.id, number))??;
-        let mut bytes = vec![0; size as usize];
-        let is_good = reader.read(&mut bytes);
-        bytes.truncate(len as usize);
-        is_good.then_some((number, bytes))
+    pub(super) fn head_on_disk(&self, inode: &Inode, size: u64) -> Option<Head> {
+        let block = self.block_size() as u64;
+        let is_inside = !size.is_multiple_of(block);
+        self.with_store(|store| is_inside.then(|| store.take_head(inode.id, size / block))?)?
+    }
+
+    /// Puts that block back, after the cut.
+    pub(super) fn keep_head(&self, inode: &Inode, size: u64, head: Head) {
+        let block = self.block_size() as u64;
+        let (place, kept) = ((inode.id, size / block), (size % block) as usize);
+        self.with_store(|store| store.splice(place, head, kept, &[]));
     }
 
     #[inline]
@@ -241,7 +292,7 @@ impl Volume {
         true
     }
 
-    /// Settles the records that are due, and writes the index.
+    /// Settles the records that are due, and queues the index's changes.
     pub fn tend_disk(&self) {
         let due = self.on_disk(|disk| {
             let now = clock::now();
@@ -270,15 +321,28 @@ impl Volume {
         });
     }
 
+    /// As [`tend_disk`](Self::tend_disk), and waits until all is written.
+    pub fn save_disk(&self) {
+        let Some(disk) = self.disk.get() else { return };
+        disk.shared.write_out();
+        self.tend_disk();
+        disk.shared.spool.drain();
+        // This reports a write that has failed, and removes its pack.
+        self.tend_disk();
+        disk.shared.spool.drain();
+    }
+
     /// Settles what it can within a tick, and lets the next user in.
     pub(super) fn close_disk(&self) {
         let Some(disk) = self.disk.get() else { return };
         let now = clock::now();
         let last = self.on_disk(|it| it.due.values().copied().filter(|at| *at <= now + TICK).max());
         thread::sleep(last.flatten().unwrap_or(now).saturating_sub(now));
-        self.tend_disk();
-        if let Some(open) = disk.0.lock().take() {
-            open.directory.unlock();
-        }
+        self.save_disk();
+        let Some(open) = disk.shared.open.lock().take() else { return };
+        disk.shared.spool.wake();
+        disk.writer.lock().take().into_iter().for_each(Thread::join);
+        disk.shared.spool.drain();
+        open.directory.unlock();
     }
 }

@@ -146,7 +146,7 @@ impl Volume {
         });
     }
 
-    /// Fills a run from the disk cache. A damaged block is dropped there, and so fetched next time.
+    /// Fills a run from the disk cache. A damaged or evicted block is dropped there, and so fetched next time.
     fn load(&self, inode: &Inode, mut run: Run) {
         let (first, size) = (run.first, self.block_size() as u64);
         let read = |((buffer, len), reader): (&mut (Buffer, usize), &BlockReader)| {
@@ -208,6 +208,7 @@ impl OpenFile {
         ahead: bool,
     ) -> (u64, Option<Arc<Fill>>) {
         let (volume, block) = (&*self.volume, self.volume.block_size());
+        volume.await_disk();
         let mut runs = SmallVec::<[Run; 1]>::new();
         let mut state = self.inode.state.write();
         let mut number = numbers.start;

@@ -9,6 +9,7 @@ mod frames;
 mod log;
 mod offline;
 mod packs;
+mod spool;
 mod store;
 
 pub use catalog::{Catalog, Conflict, Origin, Place, Record, Settings};
@@ -16,4 +17,5 @@ pub use directory::Directory;
 pub use log::{Base, Entry, Log, Step};
 pub use offline::{Object, Offline, UPLOAD_PREFIX};
 pub use packs::{BlockReader, Sum, block_sum, file_sum};
-pub use store::Store;
+pub use spool::Spool;
+pub use store::{Head, Joint, Store};

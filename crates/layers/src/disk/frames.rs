@@ -13,7 +13,7 @@ use crate::{Error, Result};
 
 const VERSION: u32 = 1;
 /// The magic, the version and their checksum, which tells a newer file from a damaged one.
-const HEADER: usize = 8 + 4 + 8;
+pub(super) const HEADER: usize = 8 + 4 + 8;
 /// An entry's length and checksum.
 const FRAME: usize = 4 + 8;
 

@@ -3,9 +3,6 @@
 //! A large file has packs of its own. Small ones share a pack, which is what makes creating them
 //! cheaper than in a directory tree.
 
-use std::collections::VecDeque;
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -13,13 +10,14 @@ use dafs_proto::NodeId;
 use rustc_hash::{FxHashMap, FxHashSet};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64, xxh3_128};
 
-use super::directory::{self, Directory, footprint, private};
-use crate::{Error, Result};
+use super::directory::{Directory, footprint};
+use super::spool::{Job, Spool};
+use super::store::Splice;
+use crate::Result;
 
-const SUFFIX: &str = "pack";
+pub(super) const SUFFIX: &str = "pack";
 const MAX_OWN: u64 = 8 << 20;
 const MAX_SHARED: u64 = 1 << 20;
-const MAX_DESCRIPTORS: usize = 16;
 
 /// A checksum of contents.
 pub type Sum = [u8; 16];
@@ -47,20 +45,38 @@ pub(super) struct Block {
 
 /// Reads one block, without the store.
 pub struct BlockReader {
-    file: Arc<File>,
+    spool: Arc<Spool>,
     block: Block,
+    /// If the block is a splice: how much of `block` it has, and what follows.
+    splice: Option<(usize, Arc<[u8]>)>,
 }
 
 impl BlockReader {
+    pub(super) fn spliced(spool: &Arc<Spool>, splice: &Splice) -> Self {
+        let Splice { earlier: block, kept, tail } = splice.clone();
+        Self { spool: Arc::clone(spool), block, splice: Some((kept, tail)) }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.splice.as_ref().map_or(self.block.len as usize, |(kept, tail)| kept + tail.len())
+    }
+
     /// Fills `buffer` with the start of the block, and zeros after its end. False if the block is
-    /// damaged, or longer than `buffer`.
+    /// damaged or evicted, or longer than `buffer`.
     pub fn read(&self, buffer: &mut [u8]) -> bool {
-        let Some((bytes, zeros)) = buffer.split_at_mut_checked(self.block.len as usize) else {
+        let Some((bytes, zeros)) = buffer.split_at_mut_checked(self.len()) else {
             return false;
         };
         zeros.fill(0);
-        self.file.read_exact_at(bytes, self.block.offset.into()).is_ok()
-            && block_sum(bytes) == self.block.sum
+        let read = |into: &mut [u8]| {
+            self.spool.read(self.block, into) && block_sum(into) == self.block.sum
+        };
+        let Some((kept, tail)) = &self.splice else { return read(bytes) };
+        let mut earlier = vec![0; self.block.len as usize];
+        let is_good = read(&mut earlier);
+        bytes[..*kept].copy_from_slice(&earlier[..*kept]);
+        bytes[*kept..].copy_from_slice(tail);
+        is_good
     }
 }
 
@@ -76,80 +92,56 @@ pub(super) struct Pack {
 }
 
 pub(super) struct Packs {
-    directory: Directory,
+    spool: Arc<Spool>,
+    may_change: bool,
     pub all: FxHashMap<u64, Pack>,
     /// What they take on the disk.
     pub bytes: u64,
     /// The pack that is being filled for a large file, or for the small ones.
     filling: FxHashMap<Option<NodeId>, u64>,
-    descriptors: VecDeque<(u64, Arc<File>)>,
     pub uses: u64,
 }
 
 impl Packs {
-    pub fn find(directory: &Directory) -> Result<Self> {
+    pub fn find(directory: &Directory, spool: &Arc<Spool>) -> Result<Self> {
         let files = directory.files(SUFFIX)?;
         Ok(Self {
-            directory: directory.clone(),
+            spool: Arc::clone(spool),
+            may_change: directory.is_locked(),
             bytes: files.iter().map(|&(_, len)| footprint(len)).sum(),
             all: files.into_iter().map(|(id, len)| (id, Pack { len, ..Pack::default() })).collect(),
             filling: FxHashMap::default(),
-            descriptors: VecDeque::new(),
             uses: 0,
         })
     }
 
     /// Adds bytes to a pack of at most `limit` bytes.
-    pub fn add(&mut self, owner: Option<NodeId>, bytes: &[u8], limit: u64) -> Result<Block> {
+    pub fn add(&mut self, owner: Option<NodeId>, bytes: &[u8], limit: u64) -> Block {
         let limit = limit.min(if owner.is_some() { MAX_OWN } else { MAX_SHARED });
         let has_room =
             |id: &u64| self.all.get(id).is_some_and(|it| it.len + bytes.len() as u64 <= limit);
         let id = match self.filling.get(&owner).copied().filter(has_room) {
             Some(id) => id,
-            None => self.start(owner)?,
+            None => self.start(owner),
         };
-        let (file, pack) = (self.descriptor(id)?, self.all.entry(id).or_default());
+        let pack = self.all.entry(id).or_default();
         let offset = pack.len;
         pack.len += bytes.len() as u64;
         self.bytes += footprint(pack.len) - footprint(offset);
-        if let Err(cause) = file.write_all_at(bytes, offset) {
-            return Err(Error::at("write", &self.directory.file(id, SUFFIX))(cause));
-        }
-        Ok(Block {
-            pack: id,
-            offset: offset as u32,
-            len: bytes.len() as u32,
-            sum: block_sum(bytes),
-        })
+        let (len, sum) = (bytes.len() as u32, block_sum(bytes));
+        let block = Block { pack: id, offset: offset as u32, len, sum };
+        self.spool.push(Job::Write(block, bytes.into()));
+        block
     }
 
-    fn start(&mut self, owner: Option<NodeId>) -> Result<u64> {
+    fn start(&mut self, owner: Option<NodeId>) -> u64 {
         let id = xxh3_64(&crate::encode(&(owner, dafs_os::random())));
-        let path = self.directory.file(id, SUFFIX);
-        let file = private().create_new(true).open(&path).map_err(Error::at("create", &path))?;
-        self.keep(id, file);
         self.filling.insert(owner, id);
-        Ok(id)
+        id
     }
 
-    pub fn reader(&mut self, block: Block) -> Result<BlockReader> {
-        Ok(BlockReader { file: self.descriptor(block.pack)?, block })
-    }
-
-    fn descriptor(&mut self, id: u64) -> Result<Arc<File>> {
-        if let Some((_, file)) = self.descriptors.iter().find(|(open, _)| *open == id) {
-            return Ok(Arc::clone(file));
-        }
-        let path = self.directory.file(id, SUFFIX);
-        let file = private().write(self.directory.is_locked()).open(&path);
-        Ok(self.keep(id, file.map_err(Error::at("open", &path))?))
-    }
-
-    fn keep(&mut self, id: u64, file: File) -> Arc<File> {
-        let file = Arc::new(file);
-        self.descriptors.truncate(MAX_DESCRIPTORS - 1);
-        self.descriptors.push_front((id, Arc::clone(&file)));
-        file
+    pub fn reader(&self, block: Block) -> BlockReader {
+        BlockReader { spool: Arc::clone(&self.spool), block, splice: None }
     }
 
     /// Whether small files are being added to it.
@@ -165,15 +157,13 @@ impl Packs {
     pub fn remove(&mut self, id: u64) -> Option<Pack> {
         let pack = self.all.remove(&id)?;
         self.bytes -= footprint(pack.len);
-        self.descriptors.retain(|(open, _)| *open != id);
         for &user in &pack.users {
             if self.filling.get(&Some(user)) == Some(&id) {
                 self.filling.remove(&Some(user));
             }
         }
-        if self.directory.is_locked() {
-            // One that stays is found, and removed, at the next start.
-            let _ = directory::remove(&self.directory.file(id, SUFFIX));
+        if self.may_change {
+            self.spool.push(Job::Remove(id));
         }
         Some(pack)
     }

@@ -1,7 +1,10 @@
 //! The flat store: an index of records, and packs of blocks, within a size.
 
-use std::fs;
+mod splices;
+
+use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use dafs_proto::{Attr, NodeId, Rights};
 use rustc_hash::FxHashSet;
@@ -10,9 +13,12 @@ use super::catalog::{Catalog, Change, Conflict, Origin, Place, Settings};
 use super::directory::{Directory, INDEX, footprint};
 use super::frames::{self, Writer};
 use super::packs::{Block, BlockReader, Packs};
-use crate::{Error, Result};
+use super::spool::{Job, Spool};
+use crate::Result;
+pub(super) use splices::Splice;
+pub use splices::{Head, Joint};
 
-const MAGIC: &[u8; 8] = b"dafs-idx";
+pub(super) const MAGIC: &[u8; 8] = b"dafs-idx";
 /// What the directory itself and its lock take.
 const FIXED: u64 = 8 << 10;
 /// An index may grow by this much, besides doubling, before it is written anew.
@@ -22,11 +28,15 @@ const SMALL: u64 = 64 << 10;
 
 /// What is cached of a volume. Changes are on the disk after [`save`](Self::save).
 pub struct Store {
-    directory: Directory,
+    spool: Arc<Spool>,
+    /// Whether another thread drains the spool.
+    is_spooling: bool,
     catalog: Catalog,
     packs: Packs,
-    /// None if the cache is only inspected, or the index could not be written.
-    index: Option<Writer>,
+    /// By node and block number. The catalog has no such block.
+    splices: BTreeMap<(NodeId, u64), Splice>,
+    /// The index's length. None if the cache is only inspected, or the index could not be written.
+    index: Option<u64>,
     unsaved: Vec<u8>,
     /// The length of the index when it was last written anew, or opened.
     compact: u64,
@@ -44,10 +54,13 @@ impl Store {
     pub fn open(directory: &Directory) -> Result<Self> {
         let path = directory.path().join(INDEX);
         let contents = frames::read::<Change>(&path, MAGIC)?;
+        let spool = Arc::new(Spool::new(directory));
         let mut store = Self {
-            directory: directory.clone(),
             catalog: Catalog::default(),
-            packs: Packs::find(directory)?,
+            packs: Packs::find(directory, &spool)?,
+            spool,
+            is_spooling: false,
+            splices: BTreeMap::new(),
             index: None,
             unsaved: Vec::new(),
             compact: 0,
@@ -64,9 +77,18 @@ impl Store {
         unused.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| store.evict(id));
         if directory.is_locked() {
             super::directory::remove(&path.with_extension("new"))?;
-            store.index = Some(Writer::open(&path, MAGIC, contents.end)?);
+            let index = Writer::open(&path, MAGIC, contents.end)?;
+            store.index = Some(index.end);
+            store.spool.set_index(index);
         }
-        Ok(store)
+        store.write_out().map(|()| store)
+    }
+
+    /// From now on no method of the store touches a file: the caller drains the spool. A write that
+    /// fails is reported by a later [`save`](Self::save) or [`put_block`](Self::put_block).
+    pub fn start_spooling(&mut self) -> Arc<Spool> {
+        self.is_spooling = true;
+        Arc::clone(&self.spool)
     }
 
     /// The records.
@@ -80,7 +102,7 @@ impl Store {
     }
 
     fn index_len(&self) -> u64 {
-        self.index.as_ref().map_or(self.compact, |index| index.end) + self.unsaved.len() as u64
+        self.index.unwrap_or(self.compact) + self.unsaved.len() as u64
     }
 
     fn limit(&self) -> u64 {
@@ -165,24 +187,28 @@ impl Store {
             return Ok(());
         }
         let owner = (size > SMALL).then_some(node);
-        let block = self.packs.add(owner, bytes, self.limit() / 8)?;
+        let block = self.packs.add(owner, bytes, self.limit() / 8);
         self.record(Change::Block { node, number, block });
-        Ok(())
+        self.write_out()
     }
 
     /// The way to a block, if it is cached.
     pub fn block(&mut self, node: NodeId, number: u64) -> Option<BlockReader> {
+        if let Some(splice) = self.splices.get(&(node, number)) {
+            return Some(BlockReader::spliced(&self.spool, splice));
+        }
         let block = *self.catalog.get(node)?.blocks.get(&number)?;
         match self.packs.all.get(&block.pack)?.used <= self.opened_at {
             true => self.record(Change::Used { pack: block.pack }),
             false => drop(self.apply(Change::Used { pack: block.pack })),
         }
-        self.packs.reader(block).ok()
+        Some(self.packs.reader(block))
     }
 
     /// Drops blocks of a file.
     pub fn discard(&mut self, node: NodeId, numbers: Range<u64>) {
         let (first, end) = (numbers.start, numbers.end.max(numbers.start));
+        self.discard_splices(node, first..end);
         if self.catalog.get(node).is_some_and(|it| it.blocks.range(first..end).next().is_some()) {
             self.record(Change::Discard { node, first, end });
         }
@@ -190,6 +216,7 @@ impl Store {
 
     /// Drops a node's record and blocks.
     pub fn forget(&mut self, node: NodeId) {
+        self.discard_splices(node, 0..u64::MAX);
         if self.catalog.get(node).is_some() {
             self.record(Change::Forget { node });
         }
@@ -199,6 +226,7 @@ impl Store {
     pub fn reserve(&mut self, bytes: u64) {
         self.reserved = bytes;
         self.make_room(0);
+        self.drain_unless_spooling();
     }
 
     /// Whether reserving this much would cost cached contents.
@@ -211,12 +239,32 @@ impl Store {
     pub fn save(&mut self) -> Result<()> {
         let grown = self.index_len() > 2 * self.compact + INDEX_SLACK.min(self.limit() / 8);
         if self.index.is_some() && (grown || self.index_len() > self.limit() / 2) {
-            self.rewrite().inspect_err(|_| self.index = None)?;
+            self.rewrite();
         }
         self.make_room(0);
-        let saved = self.index.as_mut().map_or(Ok(()), |index| index.append(&self.unsaved));
-        self.unsaved.clear();
-        saved.inspect_err(|_| self.index = None)
+        let unsaved = std::mem::take(&mut self.unsaved);
+        if let Some(len) = self.index.as_mut().filter(|_| !unsaved.is_empty()) {
+            *len += unsaved.len() as u64;
+            self.spool.push(Job::AppendToIndex(unsaved));
+        }
+        self.write_out()
+    }
+
+    fn drain_unless_spooling(&self) {
+        if !self.is_spooling {
+            self.spool.drain();
+        }
+    }
+
+    /// Takes note of the writes that have failed.
+    fn write_out(&mut self) -> Result<()> {
+        self.drain_unless_spooling();
+        let failures = self.spool.take_failures();
+        let Some(error) = failures.first else { return Ok(()) };
+        self.index = self.index.filter(|_| !failures.index);
+        failures.packs.into_iter().for_each(|pack| self.evict(pack));
+        self.drain_unless_spooling();
+        Err(error)
     }
 
     /// Drops what has no name or is damaged, and the space of dropped blocks.
@@ -234,14 +282,15 @@ impl Store {
         });
         for (node, number, block) in blocks {
             let mut bytes = vec![0; block.len.min(self.catalog.settings.block) as usize];
-            if !self.packs.reader(block).is_ok_and(|reader| reader.read(&mut bytes)) {
+            if !self.packs.reader(block).read(&mut bytes) {
                 self.discard(node, number..number + 1);
             } else if sparse.contains(&block.pack) {
                 self.put_block(node, number, &bytes)?;
             }
         }
         self.make_room(0);
-        self.rewrite()
+        self.rewrite();
+        self.write_out()
     }
 
     fn record(&mut self, change: Change) {
@@ -302,20 +351,15 @@ impl Store {
     }
 
     /// Writes the index anew, in at most a third of the limit.
-    fn rewrite(&mut self) -> Result<()> {
+    fn rewrite(&mut self) {
         let mut bytes = self.describe();
         while bytes.len() as u64 > self.limit() / 3 && self.shed() {
             bytes = self.describe();
         }
-        let path = self.directory.path().join(INDEX);
-        let draft = path.with_extension("new");
-        let mut index = Writer::open(&draft, MAGIC, 0)?;
-        index.append(&bytes)?;
-        fs::rename(&draft, &path).map_err(Error::at("replace", &path))?;
         self.unsaved.clear();
-        self.compact = index.end;
-        self.index = Some(index);
-        Ok(())
+        self.compact = (frames::HEADER + bytes.len()) as u64;
+        self.index = self.index.map(|_| self.compact);
+        self.spool.push(Job::ReplaceIndex(bytes));
     }
 
     fn describe(&self) -> Vec<u8> {

@@ -4,7 +4,8 @@ use std::fs;
 use std::path::Path;
 
 use dafs_layers::Result;
-use dafs_layers::disk::{Directory, Entry, Log, Offline, Place, Store};
+use dafs_layers::disk::{Directory, Entry, Joint, Log, Offline, Place, Store};
+use dafs_proto::{Attr, NodeId, Rights};
 use tempfile::TempDir;
 
 /// It was copied in the middle of a replay, after an earlier one had met a conflict.
@@ -78,4 +79,65 @@ fn a_log_that_is_cut_anywhere_loses_no_contents() {
         contents.sort();
         assert_eq!(contents, ["made offline\n", "old\nmore\n"], "cut at {cut}");
     }
+}
+
+#[test]
+fn a_spooling_store_serves_the_latest_bytes_however_far_behind_its_files_are() {
+    const BLOCK: usize = 64;
+    let home = TempDir::new().unwrap();
+    let directory = Directory::lock(home.path()).unwrap();
+    let mut store = Store::open(&directory).unwrap();
+    let spool = store.start_spooling();
+    let node = NodeId { inode: 1, generation: 1 };
+    store.set_node(node, Attr { size: 1 << 20, ..Attr::default() }, Rights::READ, true);
+    let (mut random, mut joints) = (fastrand::Rng::with_seed(1), Vec::new());
+    let mut model: [Option<Vec<u8>>; 3] = Default::default();
+    let check = |store: &mut Store, model: &[Option<Vec<u8>>]| {
+        for (number, expected) in (0..).zip(model) {
+            let got = store.block(node, number).map(|reader| {
+                let mut bytes = vec![0xee; BLOCK];
+                assert!(reader.read(&mut bytes));
+                bytes
+            });
+            let padded = |bytes: &Vec<u8>| [&bytes[..], &[0; BLOCK][bytes.len()..]].concat();
+            assert_eq!(got, expected.as_ref().map(padded));
+        }
+    };
+    for _ in 0..5000 {
+        let (number, kept) = (random.u64(..3), random.usize(1..BLOCK));
+        let bytes: Vec<_> = (0..random.usize(..=BLOCK - kept)).map(|_| random.u8(..)).collect();
+        let block = &mut model[number as usize];
+        match random.u8(..10) {
+            0 | 1 if !bytes.is_empty() => {
+                store.put_block(node, number, &bytes).unwrap();
+                *block = Some(bytes);
+            }
+            2 => {
+                store.discard(node, number..number + 1);
+                *block = None;
+            }
+            3 => spool.drain(),
+            4 => joints.extend(store.joints().into_iter().map(read_joint)),
+            5 => joints.drain(..).for_each(|joint| store.join(joint).unwrap()),
+            _ => {
+                if let Some(head) = store.take_head(node, number) {
+                    store.splice((node, number), head, kept, &bytes);
+                }
+                if let Some(block) = block {
+                    block.resize(kept, 0);
+                    block.extend(bytes);
+                }
+            }
+        }
+        check(&mut store, &model);
+    }
+    store.joints().into_iter().map(read_joint).for_each(|joint| store.join(joint).unwrap());
+    store.save().unwrap();
+    spool.drain();
+    check(&mut Store::open(&directory).unwrap(), &model);
+}
+
+fn read_joint(mut joint: Joint) -> Joint {
+    joint.read();
+    joint
 }

@@ -1,5 +1,6 @@
 //! Exports on file systems that the tests make. They need root: `scripts/test disks` runs them.
 
+mod cache;
 mod exports;
 mod identity;
 mod model;
