@@ -8,7 +8,7 @@ use crate::layer::{Caller, Layer, Node, unsupported};
 use crate::process::{self, Owned};
 use crate::volume::{self, Volume};
 use crate::walk::Walk;
-use crate::{Follow, Policy, Result, stack};
+use crate::{Error, Follow, Policy, Result, stack};
 
 /// A path is walked again this often when others keep removing what it leads through.
 const STALE_RETRIES: u32 = 1000;
@@ -27,6 +27,8 @@ pub struct Client {
 pub(crate) struct Stack {
     pub layer: Arc<dyn Layer>,
     pub root: Node,
+    /// Where a relative path starts, if not at the root.
+    start: Option<Node>,
     pub caller: Caller,
     /// None while there is no one server beneath.
     volume: Option<Arc<Volume>>,
@@ -36,6 +38,11 @@ pub(crate) struct Stack {
 }
 
 impl Stack {
+    #[inline]
+    pub fn starts_at_root(&self, path: &Path) -> bool {
+        self.start.is_none() || path.has_root()
+    }
+
     /// The volume, if no layer lies on it.
     #[inline]
     pub fn bare_volume(&self) -> Option<&Arc<Volume>> {
@@ -76,7 +83,7 @@ impl Client {
         process::flush_at_exit(&layer);
         let session = Arc::new(Session(Arc::clone(&layer)));
         let (root, caller) = (layer.root()?, Caller::default());
-        let stack = Stack { root, layer, caller, volume, stored, session };
+        let stack = Stack { root, start: None, layer, caller, volume, stored, session };
         Ok(Self { view: Arc::new(Owned::new(stack)) })
     }
 
@@ -104,9 +111,23 @@ impl Client {
     }
 
     pub(crate) fn viewing(&self, layer: Arc<dyn Layer>, caller: Caller) -> Result<Self> {
+        self.view_with(layer, caller, self.stack()?.start.clone())
+    }
+
+    pub(crate) fn starting_at(&self, dir: Node) -> Result<Self> {
+        let stack = self.stack()?;
+        self.view_with(Arc::clone(&stack.layer), stack.caller.clone(), Some(dir))
+    }
+
+    fn view_with(
+        &self,
+        layer: Arc<dyn Layer>,
+        caller: Caller,
+        start: Option<Node>,
+    ) -> Result<Self> {
         let Stack { volume, stored, session, .. } = self.stack()?;
         let (volume, stored, session) = (volume.clone(), stored.clone(), Arc::clone(session));
-        let stack = Stack { root: layer.root()?, layer, caller, volume, stored, session };
+        let stack = Stack { root: layer.root()?, start, layer, caller, volume, stored, session };
         Ok(Self { view: Arc::new(Owned::new(stack)) })
     }
 
@@ -210,15 +231,25 @@ impl Client {
         mut work: impl FnMut(&Stack, Walk<'_>) -> Result<T>,
     ) -> Result<T> {
         let stack = self.stack()?;
-        let mut retries = 0;
-        loop {
-            match stack.walk(path).and_then(|walk| work(stack, walk)) {
-                Err(error) if error.errno() == libc::ESTALE && retries < STALE_RETRIES => {
-                    retries += 1;
-                }
-                result => return result.map_err(|error| error.during(action, path)),
-            }
-        }
+        while_stale(|| work(stack, stack.walk(path)?)).map_err(|error| error.during(action, path))
+    }
+
+    /// As `on_path`, for a call from a path of this view to one of the view `other`. `work` walks
+    /// the second path itself, so that errors come in the order in which Linux gives them.
+    pub(crate) fn on_paths(
+        &self,
+        action: &str,
+        from: &Path,
+        (other, to): (&Self, &Path),
+        mut work: impl FnMut(&Stack, Walk<'_>, &Stack) -> Result<()>,
+    ) -> Result<()> {
+        let (stack, other) = (self.stack()?, other.stack()?);
+        let done = if Arc::ptr_eq(&stack.layer, &other.layer) {
+            while_stale(|| work(stack, stack.walk(from)?, other))
+        } else {
+            Err(Error::new(libc::EXDEV, "they belong to different connections; copy the file"))
+        };
+        done.map_err(|error| error.during(&format!("{action} {from:?} to"), to))
     }
 
     /// As `on_path`, on the node that the path leads to.
@@ -236,7 +267,19 @@ impl Client {
 impl Stack {
     #[inline]
     pub fn walk<'a>(&'a self, path: &'a Path) -> Result<Walk<'a>> {
-        Walk::new(&*self.layer, &self.caller, &self.root, path)
+        let start = self.start.as_ref().filter(|_| !path.has_root());
+        Walk::new(&*self.layer, &self.caller, &self.root, start, path)
+    }
+}
+
+#[inline]
+fn while_stale<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
+    let mut retries = 0;
+    loop {
+        match work() {
+            Err(error) if error.errno() == libc::ESTALE && retries < STALE_RETRIES => retries += 1,
+            result => return result,
+        }
     }
 }
 

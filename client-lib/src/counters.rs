@@ -1,5 +1,7 @@
 //! The client's event counts.
 
+use dafs_proto::Op;
+
 macro_rules! counts {
     ($($variant:ident $name:literal)*) => {
         #[derive(Clone, Copy)]
@@ -10,6 +12,19 @@ macro_rules! counts {
 
 counts! {
     Requests "requests"
+    RequestsLookup "requests_lookup"
+    RequestsOpen "requests_open"
+    RequestsClose "requests_close"
+    RequestsList "requests_list"
+    RequestsStat "requests_stat"
+    RequestsSetattr "requests_setattr"
+    RequestsNames "requests_names"
+    RequestsRead "requests_read"
+    RequestsWrite "requests_write"
+    RequestsSync "requests_sync"
+    RequestsDelegation "requests_delegation"
+    RequestsLock "requests_lock"
+    RequestsOther "requests_other"
     ReadHits "read_hits"
     ReadMisses "read_misses"
     BlocksFetched "blocks_fetched"
@@ -33,6 +48,35 @@ impl Counters {
     #[inline]
     pub fn add(&self, count: Count, n: u64) {
         self.0.add(count as usize, n);
+    }
+
+    /// Counts a request, and a chain under the kind of its first operation.
+    pub fn add_request(&self, ops: &[Op]) {
+        let kind = match ops.first() {
+            Some(Op::Lookup { .. } | Op::ReadLink { .. }) => Count::RequestsLookup,
+            Some(Op::Open { .. } | Op::Reopen { .. }) => Count::RequestsOpen,
+            Some(Op::Close { .. }) => Count::RequestsClose,
+            Some(Op::List { .. }) => Count::RequestsList,
+            Some(Op::GetAttr { .. } | Op::GetXattr { .. } | Op::ListXattrs { .. }) => {
+                Count::RequestsStat
+            }
+            Some(Op::SetAttr { .. } | Op::SetXattr { .. }) => Count::RequestsSetattr,
+            Some(Op::Create { .. } | Op::Link { .. } | Op::Remove { .. } | Op::Rename { .. }) => {
+                Count::RequestsNames
+            }
+            Some(Op::Read { .. } | Op::ReadSmall { .. }) => Count::RequestsRead,
+            Some(Op::Write { .. } | Op::Append { .. } | Op::WriteBack { .. }) => {
+                Count::RequestsWrite
+            }
+            Some(Op::Commit { .. }) => Count::RequestsSync,
+            Some(Op::Acquire { .. }) => Count::RequestsDelegation,
+            Some(
+                Op::Lock { .. } | Op::CancelLock { .. } | Op::Unlock { .. } | Op::TestLock { .. },
+            ) => Count::RequestsLock,
+            _ => Count::RequestsOther,
+        };
+        self.add(Count::Requests, 1);
+        self.add(kind, 1);
     }
 
     pub fn get(&self, name: &str) -> Option<u64> {

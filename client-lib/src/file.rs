@@ -5,7 +5,9 @@ use std::fmt;
 use std::io::{self, IoSlice, IoSliceMut, SeekFrom};
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::time::Duration;
 
+use dafs_os::clock;
 use dafs_os::sync::Mutex;
 use dafs_proto::limits::MAX_OFFSET;
 
@@ -51,8 +53,18 @@ impl File {
         self.open.get()?.0.as_deref().ok_or_else(opened_as_path)
     }
 
-    pub(crate) fn client(&self) -> &Client {
+    /// The client that opened it.
+    pub fn client(&self) -> &Client {
         &self.client
+    }
+
+    /// A view of the client in which a relative path starts at this directory, wherever it moves,
+    /// as for `openat`: `dir.at()?.open("name")`.
+    pub fn at(&self) -> Result<Client> {
+        match self.node()? {
+            dir if dir.format() == libc::S_IFDIR => self.client.starting_at(dir.clone()),
+            _ => fail(libc::ENOTDIR),
+        }
     }
 
     /// The file, as layers name it.
@@ -67,8 +79,20 @@ impl File {
 
     /// Turns `O_APPEND` on or off, as `F_SETFL`.
     pub fn set_append(&self, on: bool) {
-        self.flags
-            .store(self.flags() & !libc::O_APPEND | if on { libc::O_APPEND } else { 0 }, Relaxed);
+        self.set_flag(libc::O_APPEND, on);
+    }
+
+    /// Turns `O_DIRECT` on or off, as `F_SETFL`. With it, reads and writes bypass the cache.
+    pub fn set_direct(&self, on: bool) -> Result<()> {
+        self.handle()?.set_direct(on).map(|()| self.set_flag(libc::O_DIRECT, on))
+    }
+
+    fn set_flag(&self, flag: i32, on: bool) {
+        if on {
+            self.flags.fetch_or(flag, Relaxed);
+        } else {
+            self.flags.fetch_and(!flag, Relaxed);
+        }
     }
 
     /// As `read`.
@@ -266,6 +290,17 @@ impl File {
     /// As [`lock`](Self::lock), but fails with `EINTR` once `patience` says false.
     pub fn lock_while(&self, lock: &Lock, patience: impl Fn() -> bool) -> Result<()> {
         self.handle()?.lock(lock, Some(&patience))
+    }
+
+    /// As [`lock`](Self::lock), but fails with `ETIMEDOUT` once `limit` has passed.
+    pub fn lock_within(&self, lock: &Lock, limit: Duration) -> Result<()> {
+        let deadline = clock::now().saturating_add(limit);
+        self.lock_while(lock, || clock::now() < deadline).map_err(|error| match error.errno() {
+            libc::EINTR => {
+                Error::new(libc::ETIMEDOUT, format!("the lock was still held after {limit:?}"))
+            }
+            _ => error,
+        })
     }
 
     /// Takes a lock, or fails with `EAGAIN`.

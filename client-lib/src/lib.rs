@@ -15,6 +15,8 @@
 
 mod access;
 mod all_volumes;
+mod at_once;
+mod change;
 mod chunked;
 mod client;
 mod counters;
@@ -34,6 +36,7 @@ mod paths;
 mod process;
 mod provider;
 mod stack;
+mod temporary;
 mod volume;
 mod walk;
 
@@ -48,3 +51,5 @@ pub use hints::{Advice, Policy, View};
 pub use lock::{Lock, Recovery};
 pub use metadata::{Attributes, Follow, Metadata, Timestamp};
 pub use open_options::OpenOptions;
+#[doc(hidden)]
+pub use process::disconnect_all;

@@ -26,10 +26,9 @@ impl Client {
     /// As `open`.
     #[inline]
     pub fn open_with(&self, path: impl AsRef<Path>, options: &OpenOptions) -> Result<File> {
-        let (stack, path) = (self.stack()?, path.as_ref());
-        let bytes = path.as_os_str().as_bytes();
-        match stack.bare_volume().and_then(|it| it.open_cached(&stack.caller, bytes, options)) {
-            Some(file) => Ok(File::new(self.clone(), file.node(), Some(file), options)),
+        let path = path.as_ref();
+        match self.open_at_once(path, options) {
+            Some(file) => Ok(file),
             None => self.walk_and_open(path, options),
         }
     }
@@ -70,10 +69,15 @@ impl Client {
 
     /// As `access`: `mode` is `F_OK`, or a set of `R_OK`, `W_OK` and `X_OK`.
     pub fn access(&self, path: impl AsRef<Path>, mode: i32) -> Result<()> {
+        self.access_with(path, Follow::Yes, mode)
+    }
+
+    /// As `faccessat`.
+    pub fn access_with(&self, path: impl AsRef<Path>, follow: Follow, mode: i32) -> Result<()> {
         if mode & !7 != 0 {
             return Err(Error::new(libc::EINVAL, "the mode takes only R_OK, W_OK and X_OK"));
         }
-        self.on_node("access", path.as_ref(), Follow::Yes, |stack, node| {
+        self.on_node("access", path.as_ref(), follow, |stack, node| {
             stack.layer.access(&stack.caller, node, mode)
         })
     }
@@ -148,11 +152,28 @@ impl Client {
 
     /// As `link`: makes `path` another name of `original`.
     pub fn hard_link(&self, original: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<()> {
-        self.on_node("link", original.as_ref(), Follow::No, |stack, node| {
-            let walk = stack.walk(path.as_ref())?;
-            check_new_name(&walk, false)?;
-            stack.layer.link(&stack.caller, node, walk.dir(), walk.name())
-        })
+        self.hard_link_into(original, Follow::No, self, path)
+    }
+
+    /// As `linkat`: `path` is one of the view `other`, which [`File::at`] makes.
+    pub fn hard_link_into(
+        &self,
+        original: impl AsRef<Path>,
+        follow: Follow,
+        other: &Self,
+        path: impl AsRef<Path>,
+    ) -> Result<()> {
+        self.on_paths(
+            "link",
+            original.as_ref(),
+            (other, path.as_ref()),
+            |stack, original, other| {
+                let node = original.finish(follow)?;
+                let walk = other.walk(path.as_ref())?;
+                check_new_name(&walk, false)?;
+                stack.layer.link(&stack.caller, &node, walk.dir(), walk.name())
+            },
+        )
     }
 
     /// As `readlink`.
@@ -201,12 +222,24 @@ impl Client {
         to: impl AsRef<Path>,
         flags: u32,
     ) -> Result<()> {
+        self.rename_into(from, self, to, flags)
+    }
+
+    /// As [`rename_with`](Self::rename_with), where `to` is a path of the view `other`, which
+    /// [`File::at`] makes.
+    pub fn rename_into(
+        &self,
+        from: impl AsRef<Path>,
+        other: &Self,
+        to: impl AsRef<Path>,
+        flags: u32,
+    ) -> Result<()> {
         if !matches!(flags, 0 | libc::RENAME_NOREPLACE | libc::RENAME_EXCHANGE) {
             let why = "a rename takes RENAME_NOREPLACE or RENAME_EXCHANGE, or neither";
             return Err(Error::new(libc::EINVAL, why));
         }
-        self.on_path("rename", from.as_ref(), |stack, from| {
-            let to = stack.walk(to.as_ref())?;
+        self.on_paths("rename", from.as_ref(), (other, to.as_ref()), |stack, from, other| {
+            let to = other.walk(to.as_ref())?;
             if from.last() != Last::Name || to.last() != Last::Name {
                 let exists = from.last() == Last::Name && flags == libc::RENAME_NOREPLACE;
                 return fail(if exists { libc::EEXIST } else { libc::EBUSY });

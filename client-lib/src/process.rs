@@ -106,7 +106,13 @@ extern "C" fn in_child() {
 static AT_EXIT: extern "C" fn() = at_exit;
 
 extern "C" fn at_exit() {
-    let stacks = std::mem::take(&mut shared().stacks);
+    disconnect_all();
+}
+
+/// What an exit does, for a process that is about to end in another way. It also waits for a
+/// disconnect that another thread has begun.
+pub fn disconnect_all() {
+    let stacks = shared().stacks.clone();
     for stack in stacks.iter().filter_map(Weak::upgrade) {
         disconnect_or_tell(&*stack);
     }

@@ -20,12 +20,14 @@ pub(crate) struct Walk<'a> {
     layer: &'a dyn Layer,
     caller: &'a Caller,
     root: &'a Node,
-    /// The directories below the root that lead to where the walk stands.
+    /// The directories below the root that lead to where the walk stands. In a walk that began at
+    /// another directory, those above that one are missing.
     trail: SmallVec<[Node; 6]>,
     text: Cow<'a, [u8]>,
     /// Where in `text` the component at hand lies.
     at: std::ops::Range<usize>,
     links: u32,
+    began_at_root: bool,
 }
 
 /// The last component of a path.
@@ -43,12 +45,15 @@ impl<'a> Walk<'a> {
         layer: &'a dyn Layer,
         caller: &'a Caller,
         root: &'a Node,
+        start: Option<&Node>,
         path: &'a Path,
     ) -> Result<Self> {
         let text = path.as_os_str().as_bytes();
         check_path(text)?;
-        let (trail, text) = (SmallVec::new(), Cow::Borrowed(text));
-        let mut walk = Self { layer, caller, root, trail, text, at: 0..0, links: 0 };
+        let start = start.filter(|start| start.id() != root.id());
+        let (trail, text) = (start.cloned().into_iter().collect(), Cow::Borrowed(text));
+        let began_at_root = start.is_none();
+        let mut walk = Self { layer, caller, root, trail, text, at: 0..0, links: 0, began_at_root };
         walk.reach_last()?;
         Ok(walk)
     }
@@ -86,7 +91,27 @@ impl<'a> Walk<'a> {
         };
         self.layer.access(self.caller, self.dir(), libc::X_OK)?;
         let depth = self.trail.len().checked_sub(up).ok_or_else(|| outside("`..`"))?;
+        if (depth, up, self.began_at_root) == (0, 1, false) {
+            return self.parent().map(Some);
+        }
         Ok(Some(self.trail[..depth].last().unwrap_or(self.root).clone()))
+    }
+
+    /// The directory above one that the walk did not reach by its name. A layer knows only where it
+    /// last saw a directory, so the listing there must confirm it.
+    #[cold]
+    fn parent(&self) -> Result<Node> {
+        let parent = self.layer.lookup(self.caller, self.dir(), OsStr::new(".."))?;
+        let parent = parent.unwrap_or_else(|| self.root.clone());
+        let mut cookie = 0;
+        loop {
+            let page = self.layer.list(self.caller, &parent, cookie)?;
+            if page.iter().filter_map(|it| it.node.as_ref()).any(|it| it.id() == self.dir().id()) {
+                return Ok(parent);
+            }
+            let why = "the directory was moved or removed, so `..` is not known: open it again";
+            cookie = page.last().ok_or_else(|| Error::new(libc::ENOENT, why))?.cookie;
+        }
     }
 
     /// The node that the whole path leads to.
@@ -136,7 +161,12 @@ impl<'a> Walk<'a> {
             }
             let Some(node) = self.lookup()? else { return fail(libc::ENOENT) };
             match (self.last(), node.format()) {
-                (Last::DotDot, _) => drop(self.trail.pop()),
+                (Last::DotDot, _) => {
+                    self.trail.pop();
+                    if self.trail.is_empty() && node.id() != self.root.id() {
+                        self.trail.push(node);
+                    }
+                }
                 (Last::Dot | Last::Root, _) => {}
                 (Last::Name, libc::S_IFDIR) => self.trail.push(node),
                 (Last::Name, libc::S_IFLNK) => self.splice(&node)?,

@@ -1,7 +1,7 @@
 //! Completion groups: where asynchronous requests start and end.
 
 use std::any::Any;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -12,12 +12,14 @@ use dafs_os::sync::Mutex;
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::Buffer;
-use crate::volume::{Finish, OpenFile};
+use crate::volume::{Finish, OpenFile, Volume};
 use crate::walk::Last;
 use crate::{Client, File, Result};
 
 /// With this many requests in flight, another waits for room.
 const MAX_IN_FLIGHT: usize = 4096;
+/// A sync takes several requests, each of which waits for the last, so it runs on a thread.
+const MAX_SYNC_THREADS: usize = 16;
 
 /// A set of asynchronous requests. Threads may share it. Dropping it waits for those in flight.
 ///
@@ -34,7 +36,7 @@ pub struct Group {
 pub struct Completion {
     /// What the request was given.
     pub tag: u64,
-    /// The bytes moved. A read is short only at the end of the file.
+    /// The bytes moved; 0 for a sync. A read is short only at the end of the file.
     pub result: Result<usize>,
     /// The request's buffers.
     pub buffers: Vec<Buffer>,
@@ -51,6 +53,19 @@ struct Requests {
     done: VecDeque<Completion>,
     /// The descriptor costs system calls, so it is kept up only once it was asked for.
     is_watched: bool,
+    /// Numbers the writes in the order in which they start.
+    writes_started: u64,
+    writes_in_flight: BTreeSet<u64>,
+    /// Syncs that wait for a thread, and the threads that work on syncs.
+    syncs: VecDeque<SyncRequest>,
+    sync_threads: usize,
+}
+
+struct SyncRequest {
+    file: Arc<File>,
+    /// It waits for the writes with a lower number.
+    after: u64,
+    finish: Finish,
 }
 
 impl Client {
@@ -78,6 +93,26 @@ impl Queue {
         }
         Some(completion)
     }
+
+    /// The body of a thread that syncs. It ends when no sync waits.
+    fn run_syncs(&self, volume: &Volume) {
+        loop {
+            let mut requests = self.requests.lock();
+            let Some(SyncRequest { file, after, finish }) = requests.syncs.pop_front() else {
+                requests.sync_threads -= 1;
+                return;
+            };
+            drop(requests);
+            volume.wait_until(None, || {
+                self.requests.lock().writes_in_flight.first().is_none_or(|&first| first >= after)
+            });
+            let result = file.sync_all().map(|()| 0);
+            // The file's clone of the client must go while the group has another.
+            drop(file);
+            finish(result, Vec::new());
+            volume.signal();
+        }
+    }
 }
 
 impl Group {
@@ -92,7 +127,7 @@ impl Group {
 
     /// Starts writing the buffers at `offset`. When it completes, every client sees the data.
     pub fn write(&self, file: &File, offset: u64, buffers: Vec<Buffer>, tag: u64) {
-        let finish = self.begin(tag);
+        let finish = self.begin_write(tag);
         match self.bare(file).filter(|_| file.flags() & libc::O_APPEND == 0) {
             Some(open) => {
                 open.write_direct(offset, buffers, file.flags() & libc::O_DSYNC != 0, finish)
@@ -102,6 +137,27 @@ impl Group {
                 self.end(file.write_vectored_at(&parts, offset), buffers, finish);
             }
         }
+    }
+
+    /// Starts a [`File::sync_all`], which first waits for the writes that this group has started.
+    /// Each of those reports its own failure. The file stays open until the completion.
+    pub fn sync(&self, file: &Arc<File>, tag: u64) {
+        let finish = self.begin(tag);
+        let Ok(volume) = self.client.volume() else { return };
+        let mut requests = self.queue.requests.lock();
+        if requests.sync_threads < MAX_SYNC_THREADS {
+            let (queue, volume) = (Arc::clone(&self.queue), Arc::clone(volume));
+            match dafs_os::thread::spawn("dafs-sync", move || queue.run_syncs(&volume)) {
+                Ok(_detached) => requests.sync_threads += 1,
+                Err(error) if requests.sync_threads == 0 => {
+                    drop(requests);
+                    return self.end(Err(error.into()), Vec::new(), finish);
+                }
+                Err(_) => {}
+            }
+        }
+        let after = requests.writes_started;
+        requests.syncs.push_back(SyncRequest { file: Arc::clone(file), after, finish });
     }
 
     /// Starts opening a file, reading at `offset` and closing it. Up to 1 MiB, that is one chain
@@ -178,6 +234,22 @@ impl Group {
             }
             requests.in_flight -= 1;
             requests.done.push_back(Completion { tag, result, buffers });
+        })
+    }
+
+    fn begin_write(&self, tag: u64) -> Finish {
+        let finish = self.begin(tag);
+        if self.client.volume().is_err() {
+            return finish;
+        }
+        let mut requests = self.queue.requests.lock();
+        let number = requests.writes_started;
+        requests.writes_started += 1;
+        requests.writes_in_flight.insert(number);
+        let queue = Arc::clone(&self.queue);
+        Box::new(move |result, buffers| {
+            finish(result, buffers);
+            queue.requests.lock().writes_in_flight.remove(&number);
         })
     }
 

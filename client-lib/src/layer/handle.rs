@@ -101,6 +101,11 @@ pub trait Handle: Any + Send + Sync {
         next(self)?.advise(range, advice)
     }
 
+    /// Turns `O_DIRECT` on or off. A lowest layer with no cache to bypass has nothing to do.
+    fn set_direct(&self, on: bool) -> Result<()> {
+        self.below().map_or(Ok(()), |below| below.set_direct(on))
+    }
+
     /// Gives the cached blocks of a range of bytes a priority until their next reference.
     fn set_temporary_priority(&self, range: Range<u64>, priority: i32) -> Result<()> {
         next(self)?.set_temporary_priority(range, priority)

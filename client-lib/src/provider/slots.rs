@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 
 use super::region::Pin;
 use super::{Answer, Class, Done, Link, Region, Request};
-use crate::counters::{Count, Counters};
+use crate::counters::Counters;
 use crate::{Error, Result};
 
 /// The slots of each [`Class`]. Those of `Flush` are the window of asynchronous writes.
@@ -255,7 +255,7 @@ impl<E> Slots<E> {
             return Err(Error::new(libc::E2BIG, why));
         }
         flight.is_repeat = flight.sent.replace(clock::coarse()).is_some();
-        counters.add(Count::Requests, 1);
+        counters.add_request(&flight.request.ops);
         let _ = link.connection.send(&self.scratch, &exposed);
         Ok(())
     }

@@ -26,7 +26,7 @@ pub(crate) struct OpenFile {
     pub caller: Caller,
     share: Share,
     /// Not under `O_DIRECT`.
-    pub cached: bool,
+    cached: AtomicBool,
     pub(super) window: Window,
     pub no_reuse: AtomicBool,
     /// The file's losses that this open need not report.
@@ -54,7 +54,7 @@ impl OpenFile {
             inode,
             caller,
             share,
-            cached: !options.has(libc::O_DIRECT),
+            cached: AtomicBool::new(!options.has(libc::O_DIRECT)),
             window: Window::new(),
             no_reuse: AtomicBool::new(false),
             losses_seen: AtomicU32::new(losses_seen),
@@ -65,6 +65,15 @@ impl OpenFile {
     #[inline]
     fn access(&self) -> Access {
         Access { read: self.share.access[0], write: self.share.access[1] }
+    }
+
+    pub(super) fn is_writable(&self) -> bool {
+        self.access().write
+    }
+
+    #[inline]
+    pub(super) fn is_cached(&self) -> bool {
+        self.cached.load(Relaxed)
     }
 
     #[inline]
@@ -111,7 +120,7 @@ impl OpenFile {
         self.check_loss().and(flushed)
     }
 
-    fn check_loss(&self) -> Result<()> {
+    pub(super) fn check_loss(&self) -> Result<()> {
         if !self.inode.troubled.load(Relaxed) {
             return Ok(());
         }
@@ -295,6 +304,11 @@ impl Handle for OpenFile {
                 self.volume.provider.submit(Request::new(vec![op]), |_, _| {});
             }
         }
+        Ok(())
+    }
+
+    fn set_direct(&self, on: bool) -> Result<()> {
+        self.cached.store(!on, Relaxed);
         Ok(())
     }
 

@@ -30,7 +30,7 @@ pub(super) enum Obstacle {
 impl State {
     /// How many of `len` bytes at `offset` there are, if the cache may answer.
     #[inline]
-    fn readable(&self, offset: u64, len: usize) -> std::result::Result<usize, Obstacle> {
+    pub(super) fn readable(&self, offset: u64, len: usize) -> std::result::Result<usize, Obstacle> {
         let extent = self.extent(offset, len);
         if self.changing > 0 {
             Err(Obstacle::Changing)
@@ -47,7 +47,7 @@ impl State {
         number * block as u64 >= self.stored && self.held.tail().is_some()
     }
 
-    fn obstacle(&self, offset: u64, len: usize, block: usize) -> Option<Obstacle> {
+    pub(super) fn obstacle(&self, offset: u64, len: usize, block: usize) -> Option<Obstacle> {
         let mut first = None;
         for Piece { number, within, .. } in pieces(offset, len, block) {
             match self.blocks.get(number) {
@@ -73,7 +73,7 @@ impl OpenFile {
     #[inline]
     pub(super) fn read(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
         let volume = &*self.volume;
-        let Some(pool) = volume.pool.as_ref().filter(|_| self.cached) else {
+        let Some(pool) = volume.pool.as_ref().filter(|_| self.is_cached()) else {
             return volume.read_uncached(&self.inode, buffer, offset);
         };
         // The common case: a hit within one block.
@@ -123,20 +123,25 @@ impl OpenFile {
             self.passed(pool, numbers_of(Range::at(offset, len as u64), block));
         }
         let copy = |state: &State, count: usize| {
-            for Piece { number, within, at } in pieces(offset, count, block) {
-                match state.blocks.ready(number) {
-                    Some(cached) => {
-                        pool.cache.touch(&cached.buffer, self.caller.manager());
-                        cached.read(within.start, &mut buffer[at]);
-                    }
-                    None => buffer[at].fill(0),
-                }
-            }
+            self.copy_out(pool, state, &mut buffer[..count], offset);
             count
         };
         match self.with_cached(pool, offset, len, until, copy)? {
             Some(count) => Ok(count),
             None => volume.read_uncached(&self.inode, buffer, offset),
+        }
+    }
+
+    /// Fills `buffer` from blocks that are all cached, or holes.
+    pub(super) fn copy_out(&self, pool: &Pool, state: &State, buffer: &mut [u8], offset: u64) {
+        for Piece { number, within, at } in pieces(offset, buffer.len(), self.volume.block_size()) {
+            match state.blocks.ready(number) {
+                Some(cached) => {
+                    pool.cache.touch(&cached.buffer, self.caller.manager());
+                    cached.read(within.start, &mut buffer[at]);
+                }
+                None => buffer[at].fill(0),
+            }
         }
     }
 
@@ -225,7 +230,7 @@ impl OpenFile {
         let block = self.volume.block_size();
         let (number, start) = (offset / block as u64, offset as usize % block);
         let len = block - start;
-        if let Some(pool) = self.volume.pool.as_ref().filter(|_| self.cached) {
+        if let Some(pool) = self.volume.pool.as_ref().filter(|_| self.is_cached()) {
             let lend = |state: &State, count: usize| match state.blocks.ready(number) {
                 Some(cached) if count > 0 => {
                     pool.cache.touch(&cached.buffer, self.caller.manager());

@@ -100,7 +100,9 @@ impl OpenFile {
     /// Starts fetching a range, and says whether the cache takes all of it.
     pub(super) fn prefetch(&self, range: Range) -> Result<bool> {
         let volume = &*self.volume;
-        let Some(pool) = volume.pool.as_ref().filter(|_| self.cached) else { return Ok(false) };
+        let Some(pool) = volume.pool.as_ref().filter(|_| self.is_cached()) else {
+            return Ok(false);
+        };
         volume.trust()?;
         let len = range.end.saturating_sub(range.start).min(pool.size as u64 / 2);
         let state = self.inode.state.read();

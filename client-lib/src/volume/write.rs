@@ -62,7 +62,8 @@ impl OpenFile {
     /// Writes at `offset`, or with none at the end, and tells where.
     pub(super) fn write(&self, data: &[u8], offset: Option<u64>) -> Result<Bytes<u64>> {
         let volume = &*self.volume;
-        let pool = volume.pool.as_ref().filter(|_| self.cached && volume.options.cache != Some(0));
+        let pool =
+            volume.pool.as_ref().filter(|_| self.is_cached() && volume.options.cache != Some(0));
         let (Some(pool), Some(start)) = (pool, offset) else {
             return match pool.filter(|pool| data.len() <= pool.span && !data.is_empty()) {
                 Some(pool) => self.write_span(pool, data, None),
@@ -91,14 +92,7 @@ impl OpenFile {
             volume.trust()?;
             let rounds = volume.dirty.rounds.load(SeqCst);
             let cleared = match self.attempt(pool, data, offset) {
-                Attempt::Wrote(written) => {
-                    // The process may have been stopped since it looked at the lease.
-                    if !volume.provider.is_trusted() || volume.ending.load(SeqCst) {
-                        volume.trust()?;
-                        volume.flush_file(&self.inode)?;
-                    }
-                    return Ok(written);
-                }
+                Attempt::Wrote(written) => return self.confirm_write().map(|()| written),
                 Attempt::Blocked(obstacle) => self.clear(pool, obstacle, Mode::Exclusive)?,
                 // A write-back may have made room just too early to be waited for.
                 Attempt::NoRoom => {
@@ -111,6 +105,28 @@ impl OpenFile {
             }
         }
         self.write_uncached(data, offset)
+    }
+
+    /// One round of `write_span`. Gives none if something stands in the way.
+    pub(super) fn write_if_unhindered(
+        &self,
+        pool: &Pool,
+        data: &[u8],
+        offset: Option<u64>,
+    ) -> Option<Result<Bytes<u64>>> {
+        self.volume.throttle(pool);
+        let Attempt::Wrote(written) = self.attempt(pool, data, offset) else { return None };
+        Some(self.confirm_write().and_then(|()| self.check_loss()).map(|()| written))
+    }
+
+    /// The process may have been stopped between its look at the lease and its write.
+    fn confirm_write(&self) -> Result<()> {
+        let volume = &*self.volume;
+        if !volume.provider.is_trusted() || volume.ending.load(SeqCst) {
+            volume.trust()?;
+            volume.flush_file(&self.inode)?;
+        }
+        Ok(())
     }
 
     fn write_uncached(&self, data: &[u8], offset: Option<u64>) -> Result<Bytes<u64>> {

@@ -4,12 +4,12 @@ use std::ffi::c_int;
 use std::mem::MaybeUninit;
 use std::time::{Duration, UNIX_EPOCH};
 
-use dafs_client::{Attributes, File, Follow, Result, Timestamp};
+use dafs_client::{Attributes, File, Follow, Metadata, Result, Timestamp};
 use libc::{gid_t, mode_t, off_t, stat, statvfs, timespec, uid_t};
 
-use crate::boundary::{Text, invalid, output, status, unsigned};
+use crate::boundary::{Text, invalid, limit, null, number, output, status, unsigned};
 use crate::connection::client;
-use crate::descriptors::{path_at, with_file};
+use crate::descriptors::{file, with_file};
 
 #[unsafe(no_mangle)]
 pub extern "C" fn cdafs_stat(path: Text, result: Option<&mut MaybeUninit<stat>>) -> c_int {
@@ -73,26 +73,6 @@ pub extern "C" fn cdafs_fchown(fd: c_int, uid: uid_t, gid: gid_t) -> c_int {
     status("fchown", || with_file(fd, |file| file.set_attributes(&owners(uid, gid))))
 }
 
-/// AT_FDCWD stands for the root of the volume.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn cdafs_utimensat(
-    dirfd: c_int,
-    path: Text,
-    times: *const timespec,
-    flags: c_int,
-) -> c_int {
-    status("utimensat", || {
-        let follow = match flags {
-            0 => Follow::Yes,
-            libc::AT_SYMLINK_NOFOLLOW => Follow::No,
-            _ => return Err(invalid("the flags take only AT_SYMLINK_NOFOLLOW")),
-        };
-        // SAFETY: the caller passes NULL or two times.
-        let changes = new_times(unsafe { times.cast::<[timespec; 2]>().as_ref() })?;
-        client()?.set_attributes(path_at(dirfd, path.path()?)?, follow, &changes)
-    })
-}
-
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn cdafs_futimens(fd: c_int, times: *const timespec) -> c_int {
     // SAFETY: the caller passes NULL or two times.
@@ -100,7 +80,23 @@ pub unsafe extern "C" fn cdafs_futimens(fd: c_int, times: *const timespec) -> c_
     status("futimens", || with_file(fd, |file| file.set_attributes(&new_times(times)?)))
 }
 
-fn give<T>(value: T, result: Option<&mut MaybeUninit<T>>) -> Result<()> {
+/// Waits until the file or directory differs from `*seen`, which cdafs_fstat has filled: by a write,
+/// or a change of its attributes, links or names. Then it updates `*seen` and gives 1. After
+/// `timeout_ms` it gives 0; -1 sets no limit.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_wait_change(
+    fd: c_int,
+    seen: Option<&mut stat>,
+    timeout_ms: c_int,
+) -> c_int {
+    number("wait_change", || {
+        let seen = seen.ok_or_else(|| null("the struct stat"))?;
+        let changed = file(fd)?.wait_for_change(&Metadata::from_stat(seen), limit(timeout_ms))?;
+        Ok(changed.map(|now| *seen = now.to_stat()).is_some().into())
+    })
+}
+
+pub fn give<T>(value: T, result: Option<&mut MaybeUninit<T>>) -> Result<()> {
     output(result)?.write(value);
     Ok(())
 }
@@ -109,14 +105,14 @@ fn change(path: &Text, follow: Follow, changes: Attributes) -> Result<()> {
     client()?.set_attributes(path.path()?, follow, &changes)
 }
 
-fn owners(uid: uid_t, gid: gid_t) -> Attributes {
+pub fn owners(uid: uid_t, gid: gid_t) -> Attributes {
     let mut changes = Attributes::new();
     changes.owner = (uid != uid_t::MAX).then_some(uid);
     changes.group = (gid != gid_t::MAX).then_some(gid);
     changes
 }
 
-fn new_times(times: Option<&[timespec; 2]>) -> Result<Attributes> {
+pub fn new_times(times: Option<&[timespec; 2]>) -> Result<Attributes> {
     let mut changes = Attributes::new().accessed(Timestamp::Now).modified(Timestamp::Now);
     if let Some([accessed, modified]) = times {
         (changes.accessed, changes.modified) = (new_time(accessed)?, new_time(modified)?);

@@ -6,6 +6,7 @@ use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
+use std::time::Duration;
 use std::{ptr, slice};
 
 use dafs_client::{Error, Result};
@@ -24,10 +25,15 @@ pub extern "C" fn cdafs_last_error() -> *const c_char {
 }
 
 /// Runs the body of the function `name`. If it fails or panics, this sets errno and the sentence.
+/// If it succeeds, errno is as before, whatever a wait within it has left there.
 #[inline]
 pub fn attempt<T>(name: &str, body: impl FnOnce() -> Result<T>) -> Option<T> {
+    let before = errno();
     match catch_unwind(AssertUnwindSafe(body)) {
-        Ok(Ok(value)) => return Some(value),
+        Ok(Ok(value)) => {
+            set_errno(before);
+            return Some(value);
+        }
         Ok(Err(error)) => report(name, error),
         Err(_) => report(name, Error::new(libc::EIO, "a bug in dafs: see standard error")),
     }
@@ -74,11 +80,14 @@ pub fn report(name: &str, error: Error) {
     set_errno(number);
 }
 
-pub fn errno() -> c_int {
-    std::io::Error::last_os_error().raw_os_error().unwrap_or(0)
+#[inline]
+fn errno() -> c_int {
+    // SAFETY: the location is this thread's own.
+    unsafe { *libc::__errno_location() }
 }
 
-pub fn set_errno(number: c_int) {
+#[inline]
+fn set_errno(number: c_int) {
     // SAFETY: the location is this thread's own.
     unsafe { *libc::__errno_location() = number }
 }
@@ -97,6 +106,11 @@ pub fn null(what: &str) -> Error {
 #[inline]
 pub fn unsigned(what: &str, value: libc::off_t) -> Result<u64> {
     value.try_into().map_err(|_| invalid(format!("the {what} is negative: {value}")))
+}
+
+/// A time-out in milliseconds, as `poll` takes it: a negative one sets no limit.
+pub fn limit(timeout_ms: c_int) -> Option<Duration> {
+    u64::try_from(timeout_ms).ok().map(Duration::from_millis)
 }
 
 /// Where a function puts its result.

@@ -1,16 +1,17 @@
 //! Opening, closing and duplicating.
 
-use std::borrow::Cow;
-use std::ffi::c_int;
+use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::mem;
-use std::path::{Path, PathBuf};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use dafs_client::{Error, File, OpenOptions, Result};
 use libc::mode_t;
 
-use crate::boundary::{Text, invalid, number, status};
-use crate::connection::client;
+use crate::at::resolve;
+use crate::boundary::{Text, invalid, null, number, status};
+use crate::connection::ConnectionId;
 use crate::delegations::Watch;
 use crate::locks;
 use crate::process::process;
@@ -27,8 +28,7 @@ const FIRST: usize = 3;
 /// What a descriptor stands for.
 pub struct Open {
     file: Arc<File>,
-    /// Where it was, if it is a directory.
-    directory: Option<PathBuf>,
+    connection: ConnectionId,
     watch: Option<Watch>,
 }
 
@@ -43,6 +43,10 @@ pub fn file(fd: c_int) -> Result<Arc<File>> {
     entry(fd).map(|open| open.file)
 }
 
+pub fn connection_and_file(fd: c_int) -> Result<(ConnectionId, Arc<File>)> {
+    entry(fd).map(|open| (open.connection, open.file))
+}
+
 pub fn set_watch(fd: c_int, watch: Option<Watch>) -> Result<()> {
     // The old one is dropped after the slot's lock, which its callback may be waiting for.
     let old = process().files.change(fd as usize, |open| mem::replace(&mut open.watch, watch));
@@ -53,7 +57,7 @@ pub fn set_watch(fd: c_int, watch: Option<Watch>) -> Result<()> {
 fn entry(fd: c_int) -> Result<Open> {
     let copy = |open: &Open| Open {
         file: Arc::clone(&open.file),
-        directory: open.directory.clone(),
+        connection: open.connection,
         watch: None,
     };
     process().files.with(fd as usize, copy).ok_or_else(|| not_open(fd))
@@ -69,32 +73,51 @@ fn not_open(fd: c_int) -> Error {
     Error::new(libc::EBADF, format!("descriptor {fd} {why}"))
 }
 
-/// The path that `path` means relative to the directory `dirfd`.
-pub fn path_at(dirfd: c_int, path: &Path) -> Result<Cow<'_, Path>> {
-    if dirfd == libc::AT_FDCWD || path.has_root() || path.as_os_str().is_empty() {
-        return Ok(path.into());
-    }
-    let Open { file, directory, .. } = entry(dirfd)?;
-    let directory = directory.ok_or(Error::from_errno(libc::ENOTDIR))?;
-    let there = client()?.open_with(&directory, &OpenOptions::from_flags(libc::O_PATH, 0)?)?;
-    if there.node()?.id() != file.node()?.id() {
-        return Err(Error::new(libc::ESTALE, format!("{directory:?} has moved: open it again")));
-    }
-    Ok(directory.join(path).into())
+/// Gives a descriptor to the file that `open` opens.
+#[inline]
+pub fn add(connection: ConnectionId, open: impl FnOnce() -> Result<File>) -> Result<c_int> {
+    // The number comes first, so that a full table creates and truncates nothing.
+    let fd = process().files.reserve(FIRST)?;
+    Ok(fd.fill(Open { file: Arc::new(open()?), connection, watch: None }) as c_int)
 }
 
 #[inline]
 fn open(path: &Path, options: &OpenOptions) -> Result<c_int> {
-    // The number comes first, so that a full table creates and truncates nothing.
-    let fd = process().files.reserve(FIRST)?;
-    let file = client()?.open_with(path, options)?;
-    let directory = (file.node()?.format() == libc::S_IFDIR).then(|| path.to_owned());
-    Ok(fd.fill(Open { file: Arc::new(file), directory, watch: None }) as c_int)
+    let connection = ConnectionId::in_use();
+    add(connection, || connection.client()?.open_with(path, options))
+}
+
+pub fn open_root(connection: ConnectionId) -> Result<c_int> {
+    let options = OpenOptions::from_flags(libc::O_PATH | libc::O_DIRECTORY, 0)?;
+    add(connection, || connection.client()?.open_with("/", &options))
+}
+
+/// Drops the descriptors of a connection that has ended.
+pub fn close_all(connection: ConnectionId) {
+    process().files.drain(|open| open.connection == connection).for_each(drop);
+}
+
+/// # Safety
+/// `pattern` is NULL, or a string that may be written.
+unsafe fn open_temporary(dirfd: c_int, pattern: *mut c_char) -> Result<c_int> {
+    if pattern.is_null() {
+        return Err(null("the template"));
+    }
+    // SAFETY: by the caller's promise.
+    let template = Path::new(OsStr::from_bytes(unsafe { CStr::from_ptr(pattern) }.to_bytes()));
+    let ((connection, client), template) = (resolve(dirfd, template)?, template.to_owned());
+    add(connection, || {
+        let (file, path) = client.create_temporary(template)?;
+        let path = path.as_os_str().as_bytes();
+        // SAFETY: the path is as long as its template.
+        unsafe { pattern.copy_from(path.as_ptr().cast(), path.len()) };
+        Ok(file)
+    })
 }
 
 #[inline]
-fn close(Open { file, .. }: Open) -> Result<()> {
-    let unlocked = process().locked.release(&file);
+fn close(Open { file, connection, .. }: Open) -> Result<()> {
+    let unlocked = process().locked.release(connection, &file);
     file.check().and(unlocked)
 }
 
@@ -123,6 +146,19 @@ pub extern "C" fn cdafs_open_deny(path: Text, flags: c_int, mode: mode_t, deny: 
     })
 }
 
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn cdafs_mkstemp(pattern: *mut c_char) -> c_int {
+    // SAFETY: the caller lends a string that may be written.
+    number("mkstemp", || unsafe { open_temporary(libc::AT_FDCWD, pattern) })
+}
+
+/// As cdafs_mkstemp, relative to `dirfd`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn cdafs_mkstempat(dirfd: c_int, pattern: *mut c_char) -> c_int {
+    // SAFETY: the caller lends a string that may be written.
+    number("mkstempat", || unsafe { open_temporary(dirfd, pattern) })
+}
+
 /// Reports a delayed write that has failed. It waits for the others only under close=flush.
 #[unsafe(no_mangle)]
 pub extern "C" fn cdafs_close(fd: c_int) -> c_int {
@@ -148,7 +184,7 @@ pub extern "C" fn cdafs_dup2(fd: c_int, to: c_int) -> c_int {
             && let Some(replaced) = process().files.replace(to as usize, open).map_err(busy)?
         {
             // Closing it here would use up an error that nobody sees. The next sync reports it.
-            process().locked.release(&replaced.file)?;
+            process().locked.release(replaced.connection, &replaced.file)?;
         }
         Ok(to)
     })
@@ -168,7 +204,10 @@ pub unsafe extern "C" fn cdafs_fcntl(fd: c_int, command: c_int, arg: *mut libc::
                 return duplicate(fd, integer as usize);
             }
             libc::F_GETFL => return Ok(file.flags()),
-            libc::F_SETFL => file.set_append(integer & libc::O_APPEND != 0),
+            libc::F_SETFL => {
+                file.set_direct(integer & libc::O_DIRECT != 0)?;
+                file.set_append(integer & libc::O_APPEND != 0);
+            }
             libc::F_GETFD => return Ok(libc::FD_CLOEXEC),
             libc::F_SETFD => {}
             libc::F_GETLK
@@ -176,7 +215,7 @@ pub unsafe extern "C" fn cdafs_fcntl(fd: c_int, command: c_int, arg: *mut libc::
             | libc::F_SETLKW
             | libc::F_OFD_GETLK..=libc::F_OFD_SETLKW => {
                 // SAFETY: these commands take a pointer to a `flock`.
-                locks::control(&file, command, unsafe { arg.as_mut() })?;
+                locks::control(fd, command, unsafe { arg.as_mut() })?;
             }
             _ => return Err(invalid(format!("command {command} is unknown, or out of range"))),
         }

@@ -6,9 +6,7 @@ use std::mem::MaybeUninit;
 use dafs_client::{Advice, Policy, Result};
 use libc::{off_t, size_t};
 
-use crate::boundary::{
-    Text, errno, error_number, invalid, null, number, output, set_errno, status, unsigned,
-};
+use crate::boundary::{Text, error_number, invalid, null, number, output, status, unsigned};
 use crate::connection::client;
 use crate::descriptors::with_file;
 use crate::process::process;
@@ -42,8 +40,7 @@ pub extern "C" fn cdafs_set_priority(path: Text, prio: c_int) -> c_int {
 /// Gives a file's priority. As with getpriority, -1 is a failure only if errno was set.
 #[unsafe(no_mangle)]
 pub extern "C" fn cdafs_get_priority(path: Text) -> c_int {
-    let before = errno();
-    number("get_priority", || client()?.priority(path.path()?).inspect(|_| set_errno(before)))
+    number("get_priority", || client()?.priority(path.path()?))
 }
 
 /// Sets which block of one priority leaves first: CDAFS_LRU, CDAFS_MRU or CDAFS_AUTO.

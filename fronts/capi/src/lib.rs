@@ -1,8 +1,9 @@
 //! The C interface to dafs. `docs/api.md` is its manual.
 //!
 //! `scripts/header` makes `include/cdafs.h` from this crate, so the comment on an exported item is
-//! written for C programmers.
+//! written for C programmers, and a new item needs its place in `cdafs.h.in`.
 
+mod at;
 mod attributes;
 mod boundary;
 mod connection;

@@ -6,12 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::ptr::{self, null_mut};
 
-use dafs_client::{Error, ReadDir, Result};
+use dafs_client::{Client, Error, ReadDir, Result};
 use dafs_os::sync::Mutex;
 use libc::{dirent, stat};
 
-use crate::boundary::{Text, attempt, errno, output, set_errno, status};
-use crate::connection::client;
+use crate::at::resolve;
+use crate::boundary::{Text, attempt, output, status};
 use crate::process::process;
 
 /// A directory stream.
@@ -19,6 +19,7 @@ use crate::process::process;
 pub struct CDAFS_DIR;
 
 pub struct Listing {
+    client: Client,
     path: PathBuf,
     names: ReadDir,
     /// Entries given so far. The first two are `.` and `..`.
@@ -34,7 +35,7 @@ impl Listing {
             if let Some(attributes) = attributes {
                 // The root is its own parent.
                 let path = self.path.join(if inode == own { "." } else { name });
-                attributes.write(client()?.metadata(path)?.to_stat());
+                attributes.write(self.client.metadata(path)?.to_stat());
             }
             return Ok(self.give(name.as_bytes(), inode, libc::S_IFDIR));
         }
@@ -69,21 +70,30 @@ fn bad_stream(error: Error) -> Error {
     Error::new(libc::EBADF, error.to_string())
 }
 
-/// The end of a listing is told from a failure by errno, which must then be as it was.
 fn entry(name: &str, body: impl FnOnce() -> Result<*mut dirent>) -> *mut dirent {
-    let before = errno();
-    attempt(name, body).inspect(|_| set_errno(before)).unwrap_or(null_mut())
+    attempt(name, body).unwrap_or(null_mut())
+}
+
+fn open(name: &str, dirfd: c_int, path: &Text) -> *mut CDAFS_DIR {
+    let key = attempt(name, || {
+        let path = path.path()?.to_owned();
+        let (_, client) = resolve(dirfd, &path)?;
+        let names = client.read_dir(&path)?;
+        let entry = dirent { d_ino: 0, d_off: 0, d_reclen: 0, d_type: 0, d_name: [0; 256] };
+        process().listings.insert(Mutex::new(Listing { client, path, names, given: 0, entry }))
+    });
+    ptr::without_provenance_mut(key.unwrap_or(0))
 }
 
 #[unsafe(no_mangle)]
 pub extern "C" fn cdafs_opendir(path: Text) -> *mut CDAFS_DIR {
-    let key = attempt("opendir", || {
-        let path = path.path()?.to_owned();
-        let names = client()?.read_dir(&path)?;
-        let entry = dirent { d_ino: 0, d_off: 0, d_reclen: 0, d_type: 0, d_name: [0; 256] };
-        process().listings.insert(Mutex::new(Listing { path, names, given: 0, entry }))
-    });
-    ptr::without_provenance_mut(key.unwrap_or(0))
+    open("opendir", libc::AT_FDCWD, &path)
+}
+
+/// As cdafs_opendir, relative to `dirfd`. With "." it lists that directory.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_opendirat(dirfd: c_int, path: Text) -> *mut CDAFS_DIR {
+    open("opendirat", dirfd, &path)
 }
 
 #[unsafe(no_mangle)]

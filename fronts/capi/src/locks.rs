@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 use std::ffi::{c_int, c_short};
 use std::io::SeekFrom;
+use std::time::Duration;
 
 use dafs_client::{Error, File, Lock, Recovery, Result};
 use dafs_os::sync::RwLock;
 use libc::{flock, off_t};
 
-use crate::boundary::{invalid, null, status, unsigned};
-use crate::descriptors::file;
+use crate::boundary::{invalid, limit, null, status, unsigned};
+use crate::connection::ConnectionId;
+use crate::descriptors::{connection_and_file, file};
 use crate::process::process;
 
 /// Others may hold it shared too.
@@ -28,12 +30,12 @@ const PROCESS: u64 = u64::MAX;
 
 /// The files on which the process may hold `F_SETLK` locks, which any close of the file releases.
 #[derive(Default)]
-pub struct LockedFiles(RwLock<BTreeSet<u64>>);
+pub struct LockedFiles(RwLock<BTreeSet<(ConnectionId, u64)>>);
 
 impl LockedFiles {
     #[inline]
-    pub fn release(&self, file: &File) -> Result<()> {
-        let node = &file.node()?.id();
+    pub fn release(&self, connection: ConnectionId, file: &File) -> Result<()> {
+        let node = &(connection, file.node()?.id());
         // On Linux too, closing an `O_PATH` descriptor releases nothing.
         if !self.0.read().contains(node) || file.flags() & libc::O_PATH != 0 {
             return Ok(());
@@ -42,8 +44,8 @@ impl LockedFiles {
         file.unlock(&of_process(Lock::range(0, 0)))
     }
 
-    pub fn clear(&self) {
-        self.0.write().clear();
+    pub fn clear(&self, connection: ConnectionId) {
+        self.0.write().retain(|locked| locked.0 != connection);
     }
 }
 
@@ -56,7 +58,9 @@ fn take(file: &File, lock: &Lock, wait: bool) -> Result<()> {
 }
 
 /// The lock commands of `fcntl`.
-pub fn control(file: &File, command: c_int, request: Option<&mut flock>) -> Result<()> {
+pub fn control(fd: c_int, command: c_int, request: Option<&mut flock>) -> Result<()> {
+    let (connection, file) = connection_and_file(fd)?;
+    let file = &*file;
     let request = request.ok_or_else(|| null("the struct flock"))?;
     let by_process = matches!(command, libc::F_GETLK | libc::F_SETLK | libc::F_SETLKW);
     let tests = matches!(command, libc::F_GETLK | libc::F_OFD_GETLK);
@@ -80,7 +84,7 @@ pub fn control(file: &File, command: c_int, request: Option<&mut flock>) -> Resu
     }
     take(file, &lock, matches!(command, libc::F_SETLKW | libc::F_OFD_SETLKW))?;
     if by_process {
-        process().locked.0.write().insert(file.node()?.id());
+        process().locked.0.write().insert((connection, file.node()?.id()));
     }
     Ok(())
 }
@@ -132,7 +136,7 @@ pub extern "C" fn cdafs_lockf(fd: c_int, operation: c_int, len: off_t) -> c_int 
         };
         let (l_type, l_whence) = (kind as c_short, libc::SEEK_CUR as c_short);
         let mut request = flock { l_type, l_whence, l_start: 0, l_len: len, l_pid: 0 };
-        control(&*file(fd)?, command, Some(&mut request))?;
+        control(fd, command, Some(&mut request))?;
         if operation == libc::F_TEST && c_int::from(request.l_type) != libc::F_UNLCK {
             return Err(Error::new(libc::EACCES, "another process holds a lock there"));
         }
@@ -145,18 +149,37 @@ pub extern "C" fn cdafs_lockf(fd: c_int, operation: c_int, len: off_t) -> c_int 
 #[unsafe(no_mangle)]
 pub extern "C" fn cdafs_lock(fd: c_int, start: off_t, len: off_t, flags: c_int) -> c_int {
     status("lock", || {
-        let range = Lock::range(unsigned("start", start)?, unsigned("length", len)?);
-        let lock = match flags & !CDAFS_LOCK_WAIT {
-            0 => range,
-            CDAFS_LOCK_SHARED => range.shared(),
-            CDAFS_LOCK_PERSIST => range.recovery(Recovery::Persist),
-            CDAFS_LOCK_AUTORECOVER => range.recovery(Recovery::AutoRecover),
-            CDAFS_LOCK_REPAIR => range.recovery(Recovery::Repair),
-            _ => {
-                return Err(invalid("pass at most one of SHARED, PERSIST, AUTORECOVER and REPAIR"));
-            }
-        };
-        take(&*file(fd)?, &lock, flags & CDAFS_LOCK_WAIT != 0)
+        take(&*file(fd)?, &described(start, len, flags)?, flags & CDAFS_LOCK_WAIT != 0)
+    })
+}
+
+/// As cdafs_lock with CDAFS_LOCK_WAIT, but it gives up with ETIMEDOUT after `timeout_ms`, rounded up
+/// to 50 ms. -1 sets no limit.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_lock_timed(
+    fd: c_int,
+    start: off_t,
+    len: off_t,
+    flags: c_int,
+    timeout_ms: c_int,
+) -> c_int {
+    status("lock_timed", || {
+        let limit = limit(timeout_ms).unwrap_or(Duration::MAX);
+        file(fd)?.lock_within(&described(start, len, flags)?, limit)
+    })
+}
+
+fn described(start: off_t, len: off_t, flags: c_int) -> Result<Lock> {
+    let range = Lock::range(unsigned("start", start)?, unsigned("length", len)?);
+    Ok(match flags & !CDAFS_LOCK_WAIT {
+        0 => range,
+        CDAFS_LOCK_SHARED => range.shared(),
+        CDAFS_LOCK_PERSIST => range.recovery(Recovery::Persist),
+        CDAFS_LOCK_AUTORECOVER => range.recovery(Recovery::AutoRecover),
+        CDAFS_LOCK_REPAIR => range.recovery(Recovery::Repair),
+        _ => {
+            return Err(invalid("pass at most one of SHARED, PERSIST, AUTORECOVER and REPAIR"));
+        }
     })
 }
 

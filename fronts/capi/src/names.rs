@@ -3,7 +3,9 @@
 use std::ffi::{c_char, c_int};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
+use dafs_client::{Client, Result};
 use libc::{dev_t, mode_t, size_t, ssize_t};
 
 use crate::boundary::{Text, count, invalid, room, status};
@@ -36,14 +38,24 @@ pub extern "C" fn cdafs_symlink(target: Text, path: Text) -> c_int {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn cdafs_readlink(path: Text, buffer: *mut c_char, len: size_t) -> ssize_t {
-    count("readlink", || {
-        if len == 0 {
-            return Err(invalid("the buffer has no room"));
-        }
-        let target = client()?.read_link(path.path()?)?;
-        // SAFETY: the caller lends `len` bytes.
-        Ok(target.as_os_str().as_bytes().read(unsafe { room(buffer.cast(), len) }?)?)
-    })
+    // SAFETY: the caller lends `len` bytes.
+    count("readlink", || unsafe { read_link(&client()?, path.path()?, buffer, len) })
+}
+
+/// # Safety
+/// `buffer` is NULL, or has room for `len` bytes.
+pub unsafe fn read_link(
+    client: &Client,
+    path: &Path,
+    buffer: *mut c_char,
+    len: usize,
+) -> Result<usize> {
+    if len == 0 {
+        return Err(invalid("the buffer has no room"));
+    }
+    let target = client.read_link(path)?;
+    // SAFETY: by the caller's promise.
+    Ok(target.as_os_str().as_bytes().read(unsafe { room(buffer.cast(), len) }?)?)
 }
 
 #[unsafe(no_mangle)]

@@ -24,7 +24,9 @@ static PARENT: AtomicPtr<Process> = AtomicPtr::new(null_mut());
 pub struct Process {
     /// Held through all of an init or a disconnect.
     pub connecting: Mutex<()>,
+    /// The default connection.
     pub connection: RwLock<Option<Connection>>,
+    pub connections: Handles<Connection>,
     pub files: Table<Open>,
     pub listings: Handles<Mutex<Listing>>,
     pub views: Handles<View>,
@@ -54,6 +56,7 @@ fn start() -> &'static Process {
     let new = Box::leak(Box::new(Process {
         connecting: Mutex::new(()),
         connection: RwLock::new(None),
+        connections: Handles::new("connection"),
         // An inherited descriptor must never come to mean a file that the child opens.
         files: parent.map_or_else(Table::new, |parent| parent.files.shadow()),
         listings: Handles::new("directory stream"),

@@ -12,7 +12,7 @@ use libc::{iovec, off_t, ssize_t};
 
 use crate::boundary::{Text, attempt, checked, invalid, number, report, status, unsigned};
 use crate::connection::client;
-use crate::descriptors::with_file;
+use crate::descriptors::{file, with_file};
 use crate::io::vector;
 use crate::process::process;
 
@@ -26,7 +26,7 @@ pub struct cdafs_group_t;
 pub struct cdafs_completion_t {
     /// What the request was given.
     tag: u64,
-    /// The bytes moved, or -1. A read is short only at the end of the file.
+    /// The bytes moved, 0 for a sync, or -1. A read is short only at the end of the file.
     result: ssize_t,
     /// 0, or the errno.
     error: c_int,
@@ -120,6 +120,16 @@ pub unsafe extern "C" fn cdafs_submit_write(
             // SAFETY: as for `cdafs_submit_read`.
             unsafe { lend(iov, iovcnt) }.map(|it| group.write(file, offset, it, tag))
         })
+    })
+}
+
+/// Starts an fsync, which first waits for the writes that were submitted to this group before it.
+/// Each of those reports its own failure.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_submit_sync(group: *mut cdafs_group_t, fd: c_int, tag: u64) -> c_int {
+    status("submit_sync", || {
+        find(group)?.sync(&file(fd)?, tag);
+        Ok(())
     })
 }
 

@@ -92,10 +92,12 @@ impl<T> Table<T> {
         Ok(slot.replace(value))
     }
 
-    /// Takes every value out.
-    pub fn drain(&self) -> impl Iterator<Item = T> {
+    /// Takes out every value that is `wanted`.
+    pub fn drain(&self, wanted: impl Fn(&T) -> bool + Copy) -> impl Iterator<Item = T> {
         let numbers = self.pages().flat_map(|(index, _)| index * PAGE..(index + 1) * PAGE);
-        numbers.filter_map(|number| self.remove_if(number, |_| true))
+        // Asked under the shared lock first, which does not wait for calls on the others.
+        let numbers = numbers.filter(move |&number| self.with(number, wanted) == Some(true));
+        numbers.filter_map(move |number| self.remove_if(number, wanted))
     }
 
     pub fn is_taken(&self, number: usize) -> bool {

@@ -52,8 +52,20 @@ extern "C" fn count_fork() {
     FORKS.fetch_add(1, Ordering::Relaxed);
 }
 
+/// In a fully static program the libraries would bring a second C library, with an `errno` that
+/// this one never sees.
+fn is_static_program() -> bool {
+    // SAFETY: the name ends with NUL, and the result is only compared.
+    unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"dlopen".as_ptr()) }.is_null()
+}
+
 pub(super) fn load() -> Result<&'static Verbs, Error> {
     static LOADED: OnceLock<Result<Verbs, String>> = OnceLock::new();
+    if LOADED.get().is_none() && is_static_program() {
+        let message = "this program is fully static, so it cannot use the RDMA libraries; link it \
+                       without -static (libcdafs.a may stay), or use a tcp:// address";
+        return Err(Error { errno: libc::ENODEV, message: message.into() });
+    }
     // SAFETY: the library is the one that the bindings describe, and the fork handler only touches
     // an atomic.
     let loaded = LOADED.get_or_init(|| unsafe {

@@ -12,13 +12,107 @@ on_every_transport!(
     a_forked_child_neither_hangs_nor_writes_its_parents_data,
     the_tour_runs,
     direct_requests_are_coherent_with_caches,
-    the_page_store_runs
+    the_page_store_runs,
+    a_sync_completes_after_the_writes_before_it
 );
 
 #[test]
 fn each_call_agrees_with_its_namesake() {
     let server = Server::start(Transport::Shm);
     run(&server, "namesakes", Linking::Shared);
+}
+
+#[test]
+fn the_calls_at_a_directory_agree_with_their_namesakes() {
+    run(&Server::start(Transport::Shm), "at", Linking::Shared);
+}
+
+#[test]
+fn connections_keep_apart() {
+    let (first, second) = (Server::start(Transport::Shm), Server::start(Transport::Tcp));
+    let mut program = compile(&first, "tests/capi/c/connections.c", Linking::Shared);
+    program.arg(second.url(""));
+    Process::run(program).success();
+    let read = |server: &Server, name| fs::read_to_string(server.export().join(name)).unwrap();
+    assert_eq!([read(&first, "name"), read(&second, "name")], ["first", "second"]);
+    assert_eq!(read(&second, "at-exit"), "flushed");
+}
+
+#[test]
+fn waits_end_by_a_change_or_a_time_out_and_leave_errno_alone() {
+    run(&Server::start(Transport::Tcp), "waits", Linking::Shared);
+}
+
+#[test]
+fn direct_io_can_be_switched_and_requests_are_counted_by_kind() {
+    let printed = run(&Server::start(Transport::Tcp), "counters", Linking::Shared);
+    assert_eq!(printed.trim(), env!("CARGO_PKG_VERSION"));
+}
+
+fn a_sync_completes_after_the_writes_before_it(transport: Transport) {
+    let server = Server::start(transport);
+    run(&server, "group_sync", Linking::Shared);
+    assert_eq!(fs::read(server.export().join("delayed")).unwrap(), b"synced");
+}
+
+#[test]
+fn a_program_runs_under_valgrind() {
+    let server = Server::start(Transport::Shm);
+    let hello = compile(&server, "../../examples/hello.c", Linking::Shared);
+    let mut valgrind = server.command("valgrind");
+    valgrind.args(["--quiet", "--tool=none"]).arg(hello.get_program());
+    valgrind.envs(hello.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    assert_eq!(Process::run(valgrind).success(), "hello, world\n");
+}
+
+#[test]
+fn a_fully_static_program_is_told_why_it_has_no_rdma() {
+    let server = Server::start(Transport::Tcp);
+    let mut program = compile(&server, "tests/capi/c/static.c", Linking::FullyStatic);
+    program.arg(server.address().replace("tcp://", "rdma://"));
+    Process::run(program).success();
+}
+
+#[test]
+fn sqlite_keeps_the_transactions_of_several_processes() {
+    let server = Server::builder(Transport::Tcp).args(["--lease", "3"]).start();
+    let shell = |sql: &str| {
+        let mut command = server.command("sqlite3");
+        command.args(["-bail", ":memory:", ".load ./dafs_vfs", ".open file:bank.db?vfs=dafs"]);
+        command.args([".timeout 60000", sql]);
+        command.env("LD_LIBRARY_PATH", built("libcdafs.so").parent().unwrap());
+        command
+    };
+    let mut cc = compiler("cc");
+    cc.args(["-shared", "-fPIC"]).arg(source("../../examples/sqlite_vfs.c"));
+    cc.arg("-o").arg(server.home().join("dafs_vfs.so")).arg(built("libcdafs.so"));
+    Process::run(cc).success();
+
+    let tables =
+        "CREATE TABLE total(n); INSERT INTO total VALUES (0); CREATE TABLE log(n, filler);";
+    Process::run(shell(tables)).success();
+    // Each transaction reads what the last has written, and so shows a lost or a stale update.
+    let step = "UPDATE total SET n = n + 1; INSERT INTO log SELECT n, randomblob(3000) FROM total;";
+    let work = format!("BEGIN IMMEDIATE; {step} COMMIT; SELECT count(*) FROM log;").repeat(25);
+    let writers: Vec<_> = (0..4).map(|_| shell(&work)).collect();
+    std::thread::scope(|scope| {
+        for writer in writers {
+            scope.spawn(|| Process::run(writer).success());
+        }
+    });
+
+    // With room for few pages, this transaction changes the file before its process is killed.
+    let mut dying = shell(&format!("PRAGMA cache_size = 2; BEGIN; {}", step.repeat(50)));
+    dying.args(["UPDATE log SET n = 0;", ".shell kill -9 $PPID"]);
+    Process::run(dying);
+    assert!(server.export().join("bank.db-journal").exists());
+
+    let check =
+        "PRAGMA integrity_check; SELECT count(DISTINCT n), max(n) FROM log; SELECT n FROM total;";
+    assert_eq!(Process::run(shell(check)).success(), "ok\n100|100\n100\n");
+    let mut plain = server.command("sqlite3");
+    plain.arg(server.export().join("bank.db")).arg(check);
+    assert_eq!(Process::run(plain).success(), "ok\n100|100\n100\n");
 }
 
 #[test]

@@ -9,6 +9,8 @@ use dafs_testkit::{Process, Server, built};
 pub enum Linking {
     Shared,
     Static,
+    /// The C library is linked in too.
+    FullyStatic,
 }
 
 /// A path from the root of this crate.
@@ -33,6 +35,7 @@ pub fn compile(server: &Server, path: &str, linking: Linking) -> Command {
     match linking {
         Linking::Shared => cc.arg("-L").arg(directory).arg("-lcdafs"),
         Linking::Static => cc.arg(built("libcdafs.a")).args(["-Wl,-S", "-ldl", "-lm"]),
+        Linking::FullyStatic => cc.arg(built("libcdafs.a")).args(["-Wl,-S", "-static", "-lm"]),
     };
     cc.arg("-pthread");
     Process::run(cc).success();

@@ -151,6 +151,7 @@ hooks! {
             libc::F_GETFD | libc::F_SETFD => local(),
             libc::F_GETFL => on_fd(fd, local, |open| Ok(open.flags() | O_LARGEFILE)),
             libc::F_SETFL => on_fd(fd, local, |open| {
+                open.file()?.set_direct(argument as c_int & libc::O_DIRECT != 0)?;
                 open.set_flags(argument as c_int);
                 Ok(0)
             }),

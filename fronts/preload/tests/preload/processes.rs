@@ -89,3 +89,16 @@ fn a_lock_keeps_another_process_out_until_its_holder_ends() {
     wait_until("the holder ends", || holder.status().is_some());
     assert_eq!(waiter.finish().success(), "mine\n");
 }
+
+#[test]
+fn a_write_is_at_the_server_once_fcntl_has_turned_direct_io_on() {
+    let server = server(Transport::Tcp);
+    let script = "import fcntl, os, sys
+fd = os.open(os.environ['D'] + '/file', os.O_WRONLY | os.O_CREAT)
+fcntl.fcntl(fd, fcntl.F_SETFL, os.O_DIRECT)
+os.write(fd, b'text')
+print(open(sys.argv[1]).read())";
+    let mut python = under_shim(&server, "", &["/usr/bin/python3", "-c", script]);
+    python.arg(server.export().join("file"));
+    assert_eq!(Process::run(python).success(), "text\n");
+}
