@@ -53,6 +53,8 @@ pub(crate) struct Options {
     pub disk_cache: Option<PathBuf>,
     pub disk_cache_size: Option<usize>,
     pub offline: bool,
+    /// The number that names the client to the server, if it is not to be a random one.
+    pub client: Option<u64>,
 }
 
 impl Default for Options {
@@ -73,6 +75,7 @@ impl Default for Options {
             disk_cache: None,
             disk_cache_size: None,
             offline: false,
+            client: None,
         }
     }
 }

@@ -1,5 +1,7 @@
 //! From an address to the stack of layers that its options ask for.
 
+mod succession;
+
 use std::sync::Arc;
 
 use dafs_layers::chunked::Codec;
@@ -17,6 +19,10 @@ pub(crate) fn build(address: &str) -> Result<Client> {
 
 pub(crate) fn build_at(address: Address) -> Result<Client> {
     let options = Options::with_defaults(&address.query)?;
+    build_with(address, options)
+}
+
+pub(crate) fn build_with(address: Address, options: Options) -> Result<Client> {
     if address.path.iter().any(|byte| *byte != b'/') {
         let path = address.path.escape_ascii();
         let why = format!("the address goes on after the volume: pass \"{path}\" to open instead");

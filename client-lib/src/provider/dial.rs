@@ -58,7 +58,7 @@ impl Dialer {
         let hello = Hello {
             version: dafs_proto::VERSION,
             features: dafs_proto::feature::ALL,
-            client: dafs_os::random(),
+            client: options.client.unwrap_or_else(dafs_os::random),
             past_serials: 0,
             volume: address.volume.clone().or_else(|| options.volume.clone()).unwrap_or_default(),
             block: options.block as u32,

@@ -13,6 +13,8 @@ use crate::{Error, decode_text};
 
 /// Starts the text form, and gives its version.
 const PREFIX: &str = "dafs-key-1-";
+/// Holds a client's key in its text form.
+const VARIABLE: &str = "DAFS_KEY";
 /// No key file is longer. The limit keeps a mistaken path from filling memory.
 const MAX_FILE: u64 = 64 << 10;
 
@@ -71,9 +73,25 @@ impl Key {
         }
     }
 
-    /// The key at the default path, if there is such a file.
+    /// The file that a client with no `key=` reads: the systemd credential `dafs.key` if there is
+    /// one, and else the default path. There is none while `DAFS_KEY` holds the key itself.
+    pub fn client_path() -> Option<PathBuf> {
+        if env::var_os(VARIABLE).is_some_and(|text| !text.is_empty()) {
+            return None;
+        }
+        let credentials = env::var_os("CREDENTIALS_DIRECTORY").filter(|dir| !dir.is_empty());
+        let credential = credentials.map(|dir| Path::new(&dir).join("dafs.key"));
+        credential.filter(|path| path.exists()).or_else(|| Self::default_path().ok())
+    }
+
+    /// The key of a client with no `key=`: that in `DAFS_KEY`, or in the file of `client_path`.
     pub fn load_default() -> Result<Option<Self>, Error> {
-        match Self::default_path().and_then(|path| Self::load(&path)) {
+        if let Some(text) = env::var_os(VARIABLE).filter(|text| !text.is_empty()) {
+            let in_variable = |error| Error::new(libc::EINVAL, format!("{VARIABLE}: {error}"));
+            return text.to_string_lossy().parse().map(Some).map_err(in_variable);
+        }
+        let Some(path) = Self::client_path() else { return Ok(None) };
+        match Self::load(&path) {
             Err(error) if matches!(error.errno, libc::ENOENT | libc::ENOTDIR) => Ok(None),
             other => other.map(Some),
         }

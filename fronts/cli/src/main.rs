@@ -10,6 +10,7 @@ mod mount;
 mod run;
 mod serve;
 mod status;
+mod url;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -31,8 +32,12 @@ enum Command {
     Serve(serve::Args),
     #[command(flatten)]
     Files(files::Command),
-    /// Mount a volume, and stay until it is unmounted
+    /// Mount a volume, or a directory on it
     Mount(mount::Args),
+    /// Put a mount's delayed writes on the server's stable storage
+    Sync(mount::SyncArgs),
+    /// Show a mount's hit rate and traffic
+    Stats(mount::stats::Args),
     /// Give a volume to a server that stands by for it
     Handover(handover::Args),
     /// Show a volume's clients, delegations, locks and recalls
@@ -65,6 +70,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Serve(args) => serve::run(args),
         Command::Files(command) => files::run(command),
         Command::Mount(args) => mount::run(args),
+        Command::Sync(args) => mount::sync(&args),
+        Command::Stats(args) => mount::stats::run(&args),
         Command::Handover(args) => handover::run(args),
         Command::Status(args) => status::run(&args),
         Command::Run(args) => run::run(args),
@@ -78,7 +85,7 @@ fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
-    match run(Cli::parse().command) {
+    match mount::helpers::run().unwrap_or_else(|| run(Cli::parse().command)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             // With standard error gone, the exit status is all that is left to say it.

@@ -12,12 +12,10 @@ use std::process::{self, Command};
 
 use anyhow::{Context, Result, bail, ensure};
 use dafs_client::Client;
-use dafs_transport::{Address, Endpoint, Key};
+use dafs_transport::Address;
 
 /// A program that knows nothing of dafs may be killed at any time after it has closed a file.
 const DEFAULTS: &str = "close=flush";
-/// The options whose value is a path.
-const PATHS: [&str; 3] = ["key", "layer-key", "disk-cache"];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -40,7 +38,7 @@ pub fn run(Args { url, at, command }: Args) -> Result<()> {
     }
     let (prefix, shim) = (prefix(&at)?, shim::find()?);
     let address = Address::from_bytes(url.as_bytes())?;
-    let url = lasting_url(&address)?;
+    let url = crate::url::lasting_url(&address, DEFAULTS)?;
     let directory = checked_directory(&url, &address.path)?;
 
     let mut preload = env::var_os("LD_PRELOAD").unwrap_or_default();
@@ -69,44 +67,6 @@ fn prefix(at: &Path) -> Result<PathBuf> {
     let needed = ["/", "/proc", "/dev"].iter().any(|needed| prefix == Path::new(needed));
     ensure!(!needed, "--at {at:?} would hide files that every program needs: try --at /dafs");
     Ok(prefix)
-}
-
-/// The address in a form that means the same to every process, whatever its directory and home.
-fn lasting_url(address: &Address) -> Result<String> {
-    let from_environment = env::var("DAFS_OPTIONS").unwrap_or_default();
-    let given = [DEFAULTS, from_environment.trim().trim_start_matches('?'), &address.query];
-    let mut options = Vec::new();
-    let on_network = !matches!(address.endpoints[0], Endpoint::Shm(_));
-    if let Some(key) = Key::default_path().ok().filter(|key| on_network && key.exists()) {
-        options.extend(path_option("key", &key).ok());
-    }
-    for option in given.iter().flat_map(|query| query.split('&')).filter(|it| !it.is_empty()) {
-        options.push(
-            match option.split_once('=').map(|(name, value)| (name.trim(), value.trim())) {
-                Some((name, value)) if PATHS.contains(&name) && !value.is_empty() => {
-                    path_option(name, &path::absolute(value)?)?
-                }
-                _ => option.to_owned(),
-            },
-        );
-    }
-    let mut url = address.endpoints[0].to_string();
-    for other in address.endpoints[1..].iter().map(Endpoint::to_string) {
-        url += &format!(",{}", other.split_once("://").map_or(&*other, |(_, host)| host));
-    }
-    match &address.volume {
-        Some(volume) if on_network => url += &format!("/{volume}"),
-        Some(volume) => options.push(format!("volume={volume}")),
-        None => {}
-    }
-    Ok(format!("{url}?{}", options.join("&")))
-}
-
-fn path_option(name: &str, path: &Path) -> Result<String> {
-    let text = path.to_str().filter(|text| !text.contains(['&', '?']));
-    let text =
-        text.with_context(|| format!("{name}: move {path:?} to a UTF-8 path with no & or ?"))?;
-    Ok(format!("{name}={text}"))
 }
 
 /// Connects once, so that a wrong address or key is one clear line and not a program's "I/O error".

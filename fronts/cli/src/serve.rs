@@ -93,15 +93,19 @@ fn configure(args: Args) -> anyhow::Result<Config> {
 }
 
 pub fn start_log() -> anyhow::Result<()> {
-    let level = match std::env::var("DAFS_LOG").ok().filter(|level| !level.is_empty()) {
+    let level = log_level()?;
+    let log = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
+    log.with_ansi(io::stderr().is_terminal()).with_max_level(level).with_target(false).init();
+    Ok(())
+}
+
+pub fn log_level() -> anyhow::Result<Level> {
+    Ok(match std::env::var("DAFS_LOG").ok().filter(|level| !level.is_empty()) {
         None => Level::INFO,
         Some(level) => level.parse().map_err(|_| {
             anyhow::anyhow!("DAFS_LOG is {level:?}; use error, warn, info, debug or trace")
         })?,
-    };
-    let log = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
-    log.with_ansi(io::stderr().is_terminal()).with_max_level(level).with_target(false).init();
-    Ok(())
+    })
 }
 
 fn announce(server: &Server, config: &Config) -> io::Result<()> {

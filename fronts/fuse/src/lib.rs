@@ -7,7 +7,9 @@
 mod abi;
 mod access_lists;
 mod calls;
+mod control;
 mod device;
+mod flags;
 mod inodes;
 mod kernel;
 mod names;
@@ -15,19 +17,23 @@ mod ops;
 mod pages;
 mod point;
 mod process;
+mod table;
 mod workers;
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dafs_client::Client;
 use dafs_client::layer::Watcher;
+use dafs_client::{Client, OpenOptions};
 use dafs_os::thread::sleep;
 use zerocopy::IntoBytes;
 
 use abi::feature;
+pub use control::Control;
 use device::{Device, MAX_TRANSFER, REQUEST_BUFFER};
+pub use flags::Flags;
 use kernel::{Kernel, Recalls};
 use ops::FileSystem;
 use pages::WHOLE;
@@ -50,14 +56,25 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Mounts what `client` sees. `source` is what the mount table shows.
-    pub fn new(client: Client, source: &str, point: MountPoint) -> io::Result<Self> {
+    /// Mounts the directory `top` of what `client` sees. `source` is what the mount table shows.
+    pub fn new(
+        client: Client,
+        top: &Path,
+        source: &str,
+        point: MountPoint,
+        mut flags: Flags,
+    ) -> io::Result<Self> {
         let layer = Arc::clone(client.layer()?.0);
-        let root = layer.root()?;
-        let read_only = layer.usage(&root)?.f_flag & libc::ST_RDONLY != 0;
-        let device = Device(point.mount(source, may_serve_everyone(&client)?, read_only)?);
+        let directory = OpenOptions::from_flags(libc::O_PATH | libc::O_DIRECTORY, 0)?;
+        let root = client.open_with(top, &directory)?.node()?.clone();
+        if layer.usage(&root)?.f_flag & libc::ST_RDONLY != 0 {
+            flags.apply("ro");
+        }
+        let device = Device(point.mount(source, may_serve_everyone(&client)?, flags)?);
         let start = || {
             let features = negotiate(&device)?;
+            // After the negotiation, which sets it too.
+            point.widen_read_ahead();
             let kernel = Arc::new(Kernel::new(device, root, features));
             let recalls: Arc<dyn Watcher> = Arc::new(Recalls(Arc::clone(&kernel)));
             layer.watch(Arc::downgrade(&recalls));

@@ -1,6 +1,7 @@
 //! From a request to its handler, and what all handlers share.
 
 mod attributes;
+mod control;
 mod data;
 mod extents;
 mod listing;
@@ -23,6 +24,7 @@ use crate::device::Arguments;
 use crate::inodes::Inode;
 use crate::kernel::Kernel;
 use crate::process::{self, Managers};
+use control::Unmounters;
 pub use locks::Holders;
 use open::Opens;
 
@@ -37,6 +39,7 @@ pub struct FileSystem {
     owner: (u32, u32),
     managers: Managers,
     opens: Opens,
+    unmounters: Unmounters,
     lock_waiters: AtomicUsize,
     requests: AtomicU64,
 }
@@ -72,6 +75,7 @@ impl FileSystem {
             calls: Calls::default(),
             managers: Managers::default(),
             opens: Opens::default(),
+            unmounters: Unmounters::default(),
             lock_waiters: AtomicUsize::new(0),
             requests: AtomicU64::new(0),
         })
@@ -113,6 +117,7 @@ impl FileSystem {
         self.managers.drop_the_ended();
         self.kernel.unconfirmed.sweep();
         self.opens.drop_old_retries();
+        self.unmounters.drop_the_ended();
     }
 
     fn dispatch(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {

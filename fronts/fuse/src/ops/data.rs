@@ -86,7 +86,9 @@ impl FileSystem {
             self.drop_privileges(inode)?;
         }
         let written = if io.io_flags & abi::WRITE_CACHE != 0 {
-            let written = write_mapped(handle, data, io.offset);
+            // A mapping can outlast the last close.
+            let written = write_mapped(handle, data, io.offset)
+                .and_then(|written| self.sync_if_unmounting(handle).map(|()| written));
             inode.state.lock().pages.note_laundered();
             written.inspect_err(|error| tracing::warn!("cannot write a mapped page: {error}"))?
         } else if io.io_flags & abi::IO_LOCKOWNER != 0 {

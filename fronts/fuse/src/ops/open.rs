@@ -29,6 +29,7 @@ pub struct Open {
     pub listing: Mutex<Listing>,
     /// It was opened with `O_DSYNC`, which a request to copy does not tell.
     pub syncs: bool,
+    writes: bool,
 }
 
 #[derive(Default)]
@@ -197,8 +198,9 @@ impl FileSystem {
     fn register(&self, inode: &Inode, handle: Box<dyn Handle>, flags: i32) -> OpenOut {
         let fh = self.opens.latest.fetch_add(1, Relaxed) + 1;
         let handle = Arc::<dyn Handle>::from(handle);
-        let syncs = flags & libc::O_DSYNC != 0;
-        let open = Open { handle: Arc::clone(&handle), listing: Mutex::default(), syncs };
+        let (syncs, writes) =
+            (flags & libc::O_DSYNC != 0, flags & libc::O_ACCMODE != libc::O_RDONLY);
+        let open = Open { handle: Arc::clone(&handle), listing: Mutex::default(), syncs, writes };
         self.opens.table.lock().insert(fh, Arc::new(open));
         let out = |open_flags| OpenOut { fh, open_flags, padding: 0 };
         if inode.node.format() == libc::S_IFDIR {
@@ -231,7 +233,10 @@ impl FileSystem {
     pub(super) fn flush(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
         let abi::FlushIn { fh, lock_owner, .. } = request.arguments.take()?;
         let open = self.opens.get(fh)?;
-        let checked = open.handle.check();
+        let mut checked = open.handle.check();
+        if open.writes {
+            checked = checked.and_then(|()| self.sync_if_unmounting(&*open.handle));
+        }
         let unlocked = self.unlock_at_close(inode, &open, fh, lock_owner);
         checked.inspect_err(|error| tracing::warn!("a delayed write failed: {error}"))?;
         unlocked.map(|()| self.reply(request, &[]))

@@ -47,12 +47,16 @@ impl FileSystem {
     ) -> Result<Replied> {
         let XattrIn { size: room, .. } = request.arguments.take()?;
         let header = &request.header;
-        let value = if header.opcode == opcode::LISTXATTR {
+        let is_listing = header.opcode == opcode::LISTXATTR;
+        let name = if is_listing { OsStr::new("") } else { request.arguments.name()? };
+        let value = if is_listing {
             let mut names = self.layer.xattr_names(&self.user(header), &inode.node)?;
             names.retain(|name| Name::parse(name).is_ok());
             names.iter().flat_map(|name| [name.as_bytes(), b"\0"]).collect::<Vec<_>>().concat()
+        } else if let Some(value) = self.control(header, name) {
+            value.into_bytes()
         } else {
-            match Name::parse(request.arguments.name()?)? {
+            match Name::parse(name)? {
                 Name::Stored(name) => self.layer.xattr(&self.user(header), &inode.node, name)?,
                 Name::List(list) => match self.access_list(inode, list)? {
                     value if value.is_empty() => return fail(libc::ENODATA),
@@ -124,6 +128,7 @@ impl FileSystem {
                 let policy = self.layer.policy(&self.manager(header)?, priority()?, None)?;
                 POLICIES.iter().find(|known| known.1 == policy).map(|known| known.0.to_owned())
             }
+            "counter.block_size" => Some(self.client.block_size().to_string()),
             "counter.kernel_requests" => Some(self.requests.load(Relaxed).to_string()),
             _ => (name.strip_prefix("counter."))
                 .and_then(|counter| Some(self.layer.counter(counter)?.to_string())),

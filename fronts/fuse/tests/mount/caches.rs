@@ -71,3 +71,15 @@ fn a_frozen_mount_serves_nothing_stale_once_its_lease_has_run_out() {
         assert_eq!(&reader.join().unwrap(), b"new");
     });
 }
+
+#[test]
+#[ignore = "needs root: `scripts/test mount` runs it"]
+fn a_sequential_read_comes_in_requests_of_a_mebibyte() {
+    let server = Server::start(Transport::Shm);
+    server.put("file", &pattern(1, 32 << 20));
+    let mount = Mounted::new(&server, "");
+    let before = mount.counter("kernel_requests");
+    dafs_testkit::Process::run(mount.shell("cat file >/dev/null")).success();
+    let requests = mount.counter("kernel_requests") - before;
+    assert!(requests < 64, "{requests}");
+}

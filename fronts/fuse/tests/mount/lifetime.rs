@@ -95,7 +95,7 @@ fn a_process_that_waits_on_a_dead_server_can_be_killed() {
 #[test]
 fn a_mount_point_that_cannot_be_used_gets_one_line_with_the_remedy() {
     let server = Server::start(Transport::Shm);
-    let mut mount = Mounted::new(&server, "");
+    let mount = Mounted::new(&server, "");
     let refused = |dir: &Path, remedy: &str| {
         let said = server.dafs(["mount", &server.url(""), dir.to_str().unwrap()]).failure();
         assert!(said.contains(remedy) && said.lines().count() == 1, "{said}");
@@ -103,6 +103,33 @@ fn a_mount_point_that_cannot_be_used_gets_one_line_with_the_remedy() {
     refused(&server.home().join("missing"), "mkdir");
     refused(Path::new("/etc/passwd"), "not a directory");
     refused(&mount.dir, "fusermount3 -u");
-    mount.process.kill();
-    refused(&mount.dir, "fusermount3 -u");
+}
+
+#[test]
+fn a_new_mount_takes_over_from_a_dead_one_and_leaves_a_live_one_alone() {
+    let server = Server::builder(Transport::Tcp).args(["--lease", "3000"]).start();
+    let runtime = format!("XDG_RUNTIME_DIR={}", server.home().display());
+    let mount_on = |dir: &Path| {
+        let mut command = server.command("env");
+        command.arg(&runtime).arg(dafs_testkit::dafs()).args(["mount", server.address()]).arg(dir);
+        let mut process = Process::spawn(command);
+        process.wait_for("ready");
+        process
+    };
+    let (mut first, mut live) = (Mounted::new(&server, ""), Mounted::new(&server, ""));
+    for mount in [&mut first, &mut live] {
+        mount.process.terminate().success();
+        mount.process = mount_on(&mount.dir);
+    }
+    let script =
+        |name| format!("exec 3>{name}; flock 3; echo text >&3; sync {name}; echo ready; read go");
+    let mut holders =
+        [first.shell(&script("dead")), live.shell(&script("live"))].map(Process::spawn);
+    holders.iter_mut().for_each(|holder| holder.wait_for("ready"));
+    first.process.kill();
+    first.process = mount_on(&first.dir);
+    assert_eq!(fs::read(first.path("dead")).unwrap(), b"text\n");
+    first.open("dead").try_lock().unwrap();
+    assert!(first.open("live").try_lock().is_err());
+    assert_eq!(live.counter("reconnects"), 0);
 }

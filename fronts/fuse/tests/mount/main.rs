@@ -3,6 +3,7 @@
 mod access_lists;
 mod caches;
 mod coherence;
+mod deploying;
 mod extents;
 mod files;
 mod lifetime;

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use crate::{Mounted, errno};
 
-pub fn check_read_only(mount: &Mounted) {
+fn check_read_only(mount: &Mounted) {
     assert_eq!(fs::read(mount.path("file")).unwrap(), b"text");
     assert!(rustix::fs::statvfs(&mount.dir).unwrap().f_flag.contains(StatVfsMountFlags::RDONLY));
     for name in ["", "file"] {
@@ -30,4 +30,11 @@ fn a_read_only_key_gives_a_read_only_mount() {
     server.put("file", b"text");
     let url = format!("{}?key={}", server.address(), key_file.display());
     check_read_only(&Mounted::with(&server, &[&url]));
+}
+
+#[test]
+fn the_option_ro_gives_a_read_only_mount() {
+    let server = Server::start(Transport::Shm);
+    server.put("file", b"text");
+    check_read_only(&Mounted::with(&server, &["-o", "ro,cache=1M", &server.url("")]));
 }
