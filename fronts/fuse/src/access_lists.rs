@@ -57,6 +57,10 @@ impl AccessLists {
         self.known = Default::default();
     }
 
+    pub fn is_undelegated(&self) -> bool {
+        self.undelegated
+    }
+
     /// Whether the kernel has to ask for the attributes once more, which makes it drop its lists.
     pub fn take_undelegated(&mut self) -> bool {
         std::mem::take(&mut self.undelegated)

@@ -74,9 +74,9 @@ impl Device {
         self.send(unique, -if (1..512).contains(&errno) { errno } else { libc::EIO }, [&[]; 3]);
     }
 
-    /// It never waits.
-    pub fn invalidate_attributes(&self, ino: u64) {
-        self.invalidate(abi::InvalInode { ino, off: -1, len: 0 });
+    /// It never waits. False if the kernel does not have the inode.
+    pub fn invalidate_attributes(&self, ino: u64) -> bool {
+        self.invalidate(abi::InvalInode { ino, off: -1, len: 0 })
     }
 
     /// Invalidates the attributes too. It waits for each page that is locked, and until the mount
@@ -88,8 +88,8 @@ impl Device {
         self.invalidate(abi::InvalInode { ino, off, len });
     }
 
-    fn invalidate(&self, what: abi::InvalInode) {
-        self.send(0, abi::NOTIFY_INVAL_INODE, [what.as_bytes(), &[], &[]]);
+    fn invalidate(&self, what: abi::InvalInode) -> bool {
+        self.send(0, abi::NOTIFY_INVAL_INODE, [what.as_bytes(), &[], &[]])
     }
 
     /// It waits for the kernel's lock on the directory.

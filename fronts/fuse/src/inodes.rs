@@ -1,6 +1,8 @@
 //! The files and directories that the kernel knows.
 
+use std::ffi::OsStr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use dafs_client::layer::Node;
 use dafs_client::{Error, Result};
@@ -9,6 +11,7 @@ use rustc_hash::FxHashMap;
 
 use crate::abi::{self, Attr};
 use crate::access_lists::AccessLists;
+use crate::appends::Appends;
 use crate::names::Names;
 use crate::ops::Holders;
 use crate::pages::Pages;
@@ -31,6 +34,11 @@ pub struct State {
     pub recalls: u32,
     /// The latest attributes that the kernel was given, with a size that it has at least.
     pub told: Attr,
+    /// When a reply that may create the kernel's inode last let it keep the attributes.
+    pub offered: Option<Instant>,
+    /// The directory and the name by which the kernel last reached it.
+    pub place: Option<(u64, Box<OsStr>)>,
+    pub appends: Appends,
     pub pages: Pages,
     pub names: Names,
     pub holders: Holders,
@@ -57,6 +65,10 @@ impl Inodes {
 
     pub fn find(&self, node: &Node) -> Option<Arc<Inode>> {
         self.get(self.id(node)).ok()
+    }
+
+    pub fn count(&self) -> usize {
+        self.known.lock().len()
     }
 
     pub fn all(&self) -> Vec<Arc<Inode>> {

@@ -18,9 +18,12 @@ use crate::device::Device;
 use crate::inodes::{Inode, Inodes};
 use crate::names::Unconfirmed;
 use crate::pages::WHOLE;
+use crate::removed::Suspects;
 
 /// The most threads that invalidate at once.
 const MAX_ERRANDS: usize = 1024;
+/// How long a caller may take to make the kernel's inode from a reply.
+const INSTANTIATING: Duration = Duration::from_secs(2);
 /// The kernel counts a timeout from when it sees the reply, and rounds it up to a clock tick.
 const LEASE_MARGIN: Duration = Duration::from_millis(50);
 
@@ -28,6 +31,7 @@ pub struct Kernel {
     pub device: Device,
     pub inodes: Inodes,
     pub unconfirmed: Unconfirmed,
+    pub suspects: Suspects,
     /// What the kernel offered when the mount began.
     features: u64,
     errands: AtomicUsize,
@@ -52,8 +56,8 @@ impl Trust {
 
 impl Kernel {
     pub fn new(device: Device, root: Node, features: u64) -> Self {
-        let (unconfirmed, errands, lease) = Default::default();
-        Self { device, inodes: Inodes::new(root), unconfirmed, features, errands, lease }
+        let (unconfirmed, suspects, errands, lease) = Default::default();
+        Self { device, inodes: Inodes::new(root), unconfirmed, suspects, features, errands, lease }
     }
 
     pub fn has(&self, feature: u64) -> bool {
@@ -99,6 +103,19 @@ impl Kernel {
         drop(state);
         self.device.invalidate_attributes(inode.id);
     }
+
+    /// Returns when the kernel will not use the attributes that it has, or that are on their way.
+    ///
+    /// It drops a reply that an invalidation has overtaken, but only if it had the inode by then.
+    fn recall_attributes(&self, inode: &Inode) {
+        let offered = inode.state.lock().offered.filter(|at| at.elapsed() < INSTANTIATING);
+        while !self.device.invalidate_attributes(inode.id)
+            && offered.is_some_and(|at| at.elapsed() < INSTANTIATING)
+            && self.inodes.get(inode.id).is_ok()
+        {
+            dafs_os::thread::sleep(Duration::from_micros(200));
+        }
+    }
 }
 
 /// Hears the client's recalls.
@@ -122,11 +139,11 @@ impl Watcher for Recalls {
         state.epoch += u64::from(range.is_some());
         state.recalls += 1;
         drop(state);
-        kernel.device.invalidate_attributes(inode.id);
+        kernel.recall_attributes(&inode);
         match range {
             Some(_) if node.format() == libc::S_IFDIR => kernel.recall_names(&inode),
             Some(range) => kernel.recall_pages(&inode, range),
-            None => {}
+            None => kernel.suspects.add(inode.id),
         }
         inode.state.lock().recalls -= 1;
         inode.changed.notify_all();
@@ -135,6 +152,10 @@ impl Watcher for Recalls {
     fn lapsed(&self) {
         let inodes = self.0.inodes.all();
         inodes.iter().for_each(|inode| self.0.distrust(inode));
+        let offered = inodes.iter().filter(|inode| {
+            inode.state.lock().offered.is_some_and(|at| at.elapsed() < INSTANTIATING)
+        });
+        offered.for_each(|inode| self.0.recall_attributes(inode));
         // Dirty pages cannot leave until the client has reconnected, so this does not wait.
         self.0.errand(move |kernel| {
             for inode in &inodes {

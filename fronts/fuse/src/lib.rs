@@ -6,6 +6,7 @@
 
 mod abi;
 mod access_lists;
+mod appends;
 mod calls;
 mod control;
 mod device;
@@ -17,6 +18,7 @@ mod ops;
 mod pages;
 mod point;
 mod process;
+mod removed;
 mod table;
 mod workers;
 
@@ -71,8 +73,11 @@ impl Mount {
             flags.apply("ro");
         }
         let device = Device(point.mount(source, may_serve_everyone(&client)?, flags)?);
+        // Through a layer, a file's size takes a read of the file, which a plain listing must not
+        // pay for. Each of several volumes may have layers.
+        let lists_attributes = layer.below().is_none() && client.transport() != "none";
         let start = || {
-            let features = negotiate(&device)?;
+            let features = negotiate(&device, lists_attributes)?;
             // After the negotiation, which sets it too.
             point.widen_read_ahead();
             let kernel = Arc::new(Kernel::new(device, root, features));
@@ -140,7 +145,7 @@ fn may_serve_everyone(client: &Client) -> io::Result<bool> {
 }
 
 /// Answers the kernel's first request, and gives the features that it offered.
-fn negotiate(device: &Device) -> io::Result<u64> {
+fn negotiate(device: &Device, lists_attributes: bool) -> io::Result<u64> {
     let mut buffer = vec![0; REQUEST_BUFFER];
     let first = device.receive(&mut buffer)?.filter(|(first, _)| first.opcode == abi::opcode::INIT);
     let (header, mut arguments) = first.ok_or_else(|| io::Error::other("unmounted at once"))?;
@@ -160,6 +165,8 @@ fn negotiate(device: &Device) -> io::Result<u64> {
         | feature::DONT_MASK
         | feature::FLOCK_LOCKS
         | feature::AUTO_INVAL_DATA
+        | if lists_attributes { feature::READDIRPLUS } else { 0 }
+        | feature::ASYNC_DIO
         | feature::PARALLEL_DIROPS
         | feature::POSIX_ACL
         | feature::MAX_PAGES

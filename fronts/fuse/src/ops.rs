@@ -41,6 +41,8 @@ pub struct FileSystem {
     opens: Opens,
     unmounters: Unmounters,
     lock_waiters: AtomicUsize,
+    /// The writes that are waiting for the kernel to drop their pages.
+    invalidating: AtomicUsize,
     requests: AtomicU64,
 }
 
@@ -77,6 +79,7 @@ impl FileSystem {
             opens: Opens::default(),
             unmounters: Unmounters::default(),
             lock_waiters: AtomicUsize::new(0),
+            invalidating: AtomicUsize::new(0),
             requests: AtomicU64::new(0),
         })
     }
@@ -118,6 +121,7 @@ impl FileSystem {
         self.kernel.unconfirmed.sweep();
         self.opens.drop_old_retries();
         self.unmounters.drop_the_ended();
+        self.kernel.drop_removed(&self.layer, &self.own);
     }
 
     fn dispatch(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
@@ -142,7 +146,7 @@ impl FileSystem {
             opcode::LSEEK => Self::find_extent,
             opcode::COPY_FILE_RANGE => Self::copy,
             opcode::FSYNC | opcode::FSYNCDIR => Self::sync,
-            opcode::READDIR => Self::list,
+            opcode::READDIR | opcode::READDIRPLUS => Self::list,
             opcode::GETLK => Self::test_lock,
             opcode::SETLK | opcode::SETLKW => Self::set_lock,
             opcode::GETXATTR | opcode::LISTXATTR => Self::get_xattr,

@@ -20,7 +20,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let (control, mut counters) = (Control::at(&args.dir)?, BTreeMap::new());
-    for name in Client::counter_names().chain(["kernel_requests", "block_size"]) {
+    for name in Client::counter_names().chain(["kernel_requests", "kernel_inodes", "block_size"]) {
         let value = control.counter(name).with_context(|| format!("cannot ask {:?}", args.dir))?;
         counters.extend(value.map(|value| (name, value)));
     }

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use dafs_client::layer::Node;
 use dafs_client::{Attributes, Error, Result, Timestamp};
@@ -11,6 +11,7 @@ use zerocopy::IntoBytes;
 use super::{FileSystem, Replied, Request};
 use crate::abi::{self, Attr, AttrOut, set};
 use crate::inodes::Inode;
+use crate::kernel::Trust;
 use crate::pages::WHOLE;
 
 impl FileSystem {
@@ -28,25 +29,45 @@ impl FileSystem {
         }
     }
 
+    /// Attributes for a reply that names the inode, and how long the kernel may keep them; none if
+    /// it has to ask for them by themselves. The inode is counted already, so a recall finds it.
+    pub(super) fn lasting_attr(&self, inode: &Inode) -> Option<(Attr, Duration)> {
+        let lists = inode.state.lock().lists.epoch();
+        let trust = self.kernel.trust(&*self.layer, inode, WHOLE);
+        // The kernel lets such a reply undo its own invalidation after a change in a directory.
+        if !is_delegated(inode, &trust) || inode.node.format() == libc::S_IFDIR {
+            return None;
+        }
+        let attr = self.attr(&inode.node).ok()?;
+        let mut state = inode.state.lock();
+        let is_current = (state.epoch, state.lists.epoch()) == (trust.epoch, lists);
+        let is_settled = state.pages.is_settled() && !state.lists.is_undelegated();
+        if !is_current || !is_settled {
+            return None;
+        }
+        state.offered = Some(Instant::now());
+        Some((attr, trust.left()))
+    }
+
     pub(super) fn get_attributes(
         &self,
         inode: &Arc<Inode>,
         request: &mut Request<'_>,
     ) -> Result<Replied> {
         let trust = self.kernel.trust(&*self.layer, inode, WHOLE);
+        let size_before = inode.state.lock().appends.size();
         let attr = self.attr_or_last(inode)?;
         self.kernel.settle_pages(inode, None);
 
         let mut state = inode.state.lock();
+        state.appends.resize(attr.size, size_before);
         let told = std::mem::replace(&mut state.told, attr);
         // The kernel drops this reply if an invalidation overtakes it, and the `read` that asked
         // would stop at the old end of the file. So it learns of growth in a way of its own. That
         // too makes it drop the reply, which must not happen to new permissions.
         let same_rights = (told.mode, told.uid, told.gid) == (attr.mode, attr.uid, attr.gid);
         let grown = attr.size > told.size && state.pages.is_used() && same_rights;
-        let fixed = ![libc::S_IFREG, libc::S_IFDIR].contains(&inode.node.format());
-        let delegated =
-            trust.held.attributes && (trust.held.read || fixed) && !state.lists.take_undelegated();
+        let delegated = is_delegated(inode, &trust) && !state.lists.take_undelegated();
         let time =
             if delegated && state.pages.is_settled() { trust.left() } else { Duration::ZERO };
         drop(state);
@@ -64,8 +85,12 @@ impl FileSystem {
     ) -> Result<Replied> {
         let new: abi::SetattrIn = request.arguments.take()?;
         self.change(inode, &new, request)?;
+        let size_before = inode.state.lock().appends.size();
         let attr = self.attr_or_last(inode)?;
-        inode.state.lock().told = attr;
+        let mut state = inode.state.lock();
+        state.told = attr;
+        state.appends.resize(attr.size, size_before);
+        drop(state);
         Ok(self.reply(request, AttrOut { attr, ..AttrOut::default() }.as_bytes()))
     }
 
@@ -137,6 +162,12 @@ impl FileSystem {
         };
         Ok(self.reply(request, reply.as_bytes()))
     }
+}
+
+/// Whether all that `stat` shows is delegated. Only files and directories have contents that change.
+fn is_delegated(inode: &Inode, trust: &Trust) -> bool {
+    let fixed = ![libc::S_IFREG, libc::S_IFDIR].contains(&inode.node.format());
+    trust.held.attributes && (trust.held.read || fixed)
 }
 
 fn timestamp(seconds: i64, nanos: u32) -> Result<Timestamp> {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use dafs_client::Result;
 use dafs_client::layer::{Handle, Hold};
@@ -9,8 +10,10 @@ use zerocopy::IntoBytes;
 
 use super::{FileSystem, Replied, Request, fail};
 use crate::abi::{self, IoIn};
+use crate::appends::Turn;
 use crate::inodes::Inode;
 use crate::pages::{WHOLE, round};
+use crate::workers::MAX_BACKGROUND;
 
 /// Tells recalls that the kernel keeps some pages locked for a request, until it is dropped.
 struct Locked<'a>(&'a Inode, u64);
@@ -85,6 +88,8 @@ impl FileSystem {
         if io.io_flags & abi::WRITE_KILL_SUIDGID != 0 {
             self.drop_privileges(inode)?;
         }
+        let turn = (io.flags & libc::O_APPEND != 0 && io.io_flags & abi::IO_LOCKOWNER != 0)
+            .then(|| Turn::wait(inode, io.offset));
         let written = if io.io_flags & abi::WRITE_CACHE != 0 {
             // A mapping can outlast the last close.
             let written = write_mapped(handle, data, io.offset)
@@ -98,20 +103,30 @@ impl FileSystem {
         };
         let mut state = inode.state.lock();
         state.told.size = state.told.size.max(io.offset + written as u64);
+        state.appends.reach(io.offset + written as u64);
         drop(state);
+        drop(turn);
         Ok(self.reply(request, abi::SizeOut { size: written as u32, padding: 0 }.as_bytes()))
     }
 
     fn write_around_pages(
         &self,
-        inode: &Inode,
+        inode: &Arc<Inode>,
         handle: &dyn Handle,
         data: &[u8],
         io: &IoIn,
     ) -> Result<usize> {
         let written = put(handle, data, io)?;
         if !written.is_empty() && inode.state.lock().pages.is_used() {
-            self.kernel.device.invalidate_pages(inode.id, &written);
+            // An asynchronous write takes the room of a read-ahead, whose locked pages it may wait
+            // for. If too many did, none could end. The next `read` waits for the purge instead.
+            if self.invalidating.fetch_add(1, Relaxed) < usize::from(MAX_BACKGROUND / 2) {
+                self.kernel.device.invalidate_pages(inode.id, &written);
+            } else {
+                self.kernel.purge(inode, vec![written.clone()]);
+                self.kernel.device.invalidate_attributes(inode.id);
+            }
+            self.invalidating.fetch_sub(1, Relaxed);
         }
         if io.flags & libc::O_DSYNC != 0 {
             handle.sync()?;
@@ -141,9 +156,14 @@ impl FileSystem {
         written.map(|written| (written.end - written.start) as usize)
     }
 
-    pub(super) fn allocate(&self, _: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
+    pub(super) fn allocate(
+        &self,
+        inode: &Arc<Inode>,
+        request: &mut Request<'_>,
+    ) -> Result<Replied> {
         let abi::FallocateIn { fh, offset, length, mode, .. } = request.arguments.take()?;
         self.opens.get(fh)?.handle.allocate(mode, offset, length)?;
+        inode.state.lock().appends.reach(offset.saturating_add(length));
         Ok(self.reply(request, &[]))
     }
 

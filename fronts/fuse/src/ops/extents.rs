@@ -50,6 +50,7 @@ impl FileSystem {
         let mut state = target.state.lock();
         if count > 0 {
             state.told.size = state.told.size.max(off_out + count);
+            state.appends.reach(off_out + count);
         }
         drop(state);
         let replied = self.reply(request, SizeOut { size: count as u32, padding: 0 }.as_bytes());

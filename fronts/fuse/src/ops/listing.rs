@@ -3,14 +3,21 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use dafs_client::layer::Listed;
 use dafs_client::{Positions, Result};
 use zerocopy::IntoBytes;
 
+use super::tree::entry;
 use super::{FileSystem, Replied, Request, fail};
-use crate::abi::{Dirent, IoIn};
+use crate::abi::{Dirent, EntryOut, IoIn, opcode};
 use crate::inodes::Inode;
+use crate::pages::WHOLE;
+
+/// With this many inodes in the kernel, a listing adds none. The client cannot drop a file that the
+/// kernel knows, and a listing alone is no reason to keep it.
+const MAX_UNASKED: usize = 100_000;
 
 /// What an open directory has listed.
 #[derive(Default)]
@@ -46,14 +53,27 @@ struct Entries<'a> {
     room: &'a mut [u8],
     len: usize,
     position: u64,
+    /// Each name comes with what a lookup of it would give.
+    plus: bool,
 }
 
 impl Entries<'_> {
-    /// False if it does not fit.
-    fn push(&mut self, name: &OsStr, ino: u64, format: u32, next: u64) -> bool {
-        let size = (size_of::<Dirent>() + name.len()).next_multiple_of(8);
+    /// False if it does not fit. `look_up` is called only if its result goes into the reply.
+    fn push(
+        &mut self,
+        (name, ino, format): (&OsStr, u64, u32),
+        next: u64,
+        look_up: impl FnOnce() -> Option<EntryOut>,
+    ) -> bool {
+        let before = if self.plus { size_of::<EntryOut>() } else { 0 };
+        let size = (before + size_of::<Dirent>() + name.len()).next_multiple_of(8);
         let Some(room) = self.room.get_mut(self.len..self.len + size) else { return false };
         (self.len, self.position) = (self.len + size, next);
+        let (entry, room) = room.split_at_mut(before);
+        if self.plus {
+            // An entry of zeros says nothing of the name.
+            entry.copy_from_slice(look_up().unwrap_or_default().as_bytes());
+        }
         let (off, namelen) = (next, name.len() as u32);
         let (header, text) = room.split_at_mut(size_of::<Dirent>());
         header.copy_from_slice(Dirent { ino, off, namelen, kind: format >> 12 }.as_bytes());
@@ -69,38 +89,64 @@ impl FileSystem {
         let open = self.opens.get(fh)?;
         let output = std::mem::take(&mut request.output);
         let Some(room) = output.get_mut(..size as usize) else { return fail(libc::EINVAL) };
-        let mut entries = Entries { room, len: 0, position: offset };
+        let plus = request.header.opcode == opcode::READDIRPLUS;
+        let mut entries = Entries { room, len: 0, position: offset, plus };
         let mut listing = open.listing.lock();
         if offset == 0 {
             *listing = Listing::default();
         }
         let own = dir.state.lock().told.ino;
         if entries.position == 0 {
-            entries.push(".".as_ref(), own, libc::S_IFDIR, 1);
+            entries.push((".".as_ref(), own, libc::S_IFDIR), 1, || None);
         }
         if entries.position == 1 {
-            entries.push(
-                "..".as_ref(),
-                self.parent_number(dir).unwrap_or(own),
-                libc::S_IFDIR,
-                Positions::FIRST,
-            );
+            let parent = self.parent_number(dir).unwrap_or(own);
+            entries.push(("..".as_ref(), parent, libc::S_IFDIR), Positions::FIRST, || None);
         }
         let fetch = |cookie| match self.layer.list(&self.own, &dir.node, cookie) {
             // A directory that was removed is empty.
             Err(error) if matches!(error.errno(), libc::ESTALE | libc::ENOENT) => Ok(Vec::new()),
             page => page,
         };
+        let mut counted = Vec::new();
         while entries.position >= Positions::FIRST {
-            let (names, positions) = listing.names(entries.position, fetch)?;
+            let (names, positions) = match listing.names(entries.position, fetch) {
+                // The kernel takes what there is, and meets the error in its next request.
+                Err(_) if !counted.is_empty() => break,
+                found => found?,
+            };
             let fits = |it: &Listed| {
-                entries.push(&it.name, it.inode, it.format, positions.after(it.cookie))
+                let look_up =
+                    || self.listed_entry(dir, &it.name).inspect(|entry| counted.push(entry.nodeid));
+                entries.push((&it.name, it.inode, it.format), positions.after(it.cookie), look_up)
             };
             if names.is_empty() || !names.iter().all(fits) {
                 break;
             }
         }
-        Ok(self.reply(request, &entries.room[..entries.len]))
+        let replied = self.reply(request, &entries.room[..entries.len]);
+        if replied == Replied::Lost {
+            counted.into_iter().for_each(|inode| self.kernel.inodes.forget(inode, 1));
+        }
+        Ok(replied)
+    }
+
+    /// Counts and describes what a listed name leads to, if the client's cache can tell.
+    ///
+    /// The name is looked up again, since its page may be older than a change. The kernel keeps the
+    /// directory locked until it has acted on the reply, so no invalidation overtakes that.
+    fn listed_entry(&self, dir: &Inode, name: &OsStr) -> Option<EntryOut> {
+        let trust = Some(self.trust_names(dir)).filter(|it| it.held.read && it.held.attributes)?;
+        let node = self.layer.lookup(&self.own, &dir.node, name).ok()??;
+        let (held, inodes) = (self.layer.delegation(&node, WHOLE), &self.kernel.inodes);
+        let has_room = inodes.count() < MAX_UNASKED || inodes.find(&node).is_some();
+        if !(held.attributes && held.read && has_room) {
+            return None;
+        }
+        let attr = self.attr(&node).ok()?;
+        let (inode, _) = inodes.refer(node);
+        let attr = self.lasting_attr(&inode).unwrap_or((attr, Duration::ZERO));
+        Some(entry((dir, &trust, name), &inode, attr))
     }
 
     fn parent_number(&self, dir: &Inode) -> Option<u64> {

@@ -125,7 +125,13 @@ impl FileSystem {
         let (inode, _) = self.kernel.inodes.refer(node);
         let mut out = self.register(&inode, handle, flags);
         out.open_flags &= !abi::FOPEN_KEEP_CACHE;
-        let replied = self.reply_entry(request, (dir, &trust, name), &inode, attr, out.as_bytes());
+        let replied = self.reply_entry(
+            request,
+            (dir, &trust, name),
+            &inode,
+            (attr, Duration::ZERO),
+            out.as_bytes(),
+        );
         if replied == Replied::Lost {
             self.close(&inode, out.fh);
         }

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use dafs_client::Result;
 use dafs_client::layer::{NewNode, Node};
@@ -38,6 +39,7 @@ impl FileSystem {
         if known && trust.held.read {
             self.kernel.unconfirmed.add(&request.header);
         }
+        let attr = self.lasting_attr(&inode).unwrap_or((attr, Duration::ZERO));
         Ok(self.reply_entry(request, (dir, &trust, name), &inode, attr, &[]))
     }
 
@@ -141,33 +143,56 @@ impl FileSystem {
             }
             result => result?,
         };
-        Ok(self.reply_entry(request, place, &self.kernel.inodes.refer(node).0, attr, &[]))
+        Ok(self.reply_entry(
+            request,
+            place,
+            &self.kernel.inodes.refer(node).0,
+            (attr, Duration::ZERO),
+            &[],
+        ))
     }
 
     /// Replies with an inode that has just been counted, and then `more`.
     ///
-    /// The attributes are valid for no time: the kernel would let them undo an invalidation that
-    /// overtook this reply. It checks for that only when it has asked for attributes alone.
+    /// After a change of names, the attributes must be valid for no time: there the kernel would
+    /// let them undo an invalidation that overtook the reply.
     pub(super) fn reply_entry(
         &self,
         request: &Request<'_>,
-        (dir, trust, name): (&Inode, &Trust, &OsStr),
+        place: (&Inode, &Trust, &OsStr),
         inode: &Inode,
-        attr: Attr,
+        attr: (Attr, Duration),
         more: &[u8],
     ) -> Replied {
-        let mut state = inode.state.lock();
-        let new = state.told.mode == 0;
-        state.told =
-            Attr { size: attr.size.min(if new { u64::MAX } else { state.told.size }), ..attr };
-        drop(state);
-        let time = dir.give_name(trust, name, inode.node.format() == libc::S_IFDIR);
-        let entry_valid_nsec = time.subsec_nanos();
-        let entry = EntryOut { nodeid: inode.id, entry_valid_nsec, attr, ..EntryOut::default() };
-        let replied = self.reply_with(request, entry.as_bytes(), more);
+        let replied = self.reply_with(request, entry(place, inode, attr).as_bytes(), more);
         if replied == Replied::Lost {
             self.kernel.inodes.forget(inode.id, 1);
         }
         replied
+    }
+}
+
+/// Records that the kernel is told of a name and its inode, and gives what to tell it.
+pub(super) fn entry(
+    (dir, trust, name): (&Inode, &Trust, &OsStr),
+    inode: &Inode,
+    (attr, attr_time): (Attr, Duration),
+) -> EntryOut {
+    let mut state = inode.state.lock();
+    let new = state.told.mode == 0;
+    state.told = Attr { size: attr.size.min(if new { u64::MAX } else { state.told.size }), ..attr };
+    state.appends.reach(attr.size);
+    if state.place.as_ref().is_none_or(|(id, known)| (*id, &**known) != (dir.id, name)) {
+        state.place = Some((dir.id, name.into()));
+    }
+    drop(state);
+    let time = dir.give_name(trust, name, inode.node.format() == libc::S_IFDIR);
+    EntryOut {
+        nodeid: inode.id,
+        entry_valid_nsec: time.subsec_nanos(),
+        attr_valid: attr_time.as_secs(),
+        attr_valid_nsec: attr_time.subsec_nanos(),
+        attr,
+        ..EntryOut::default()
     }
 }

@@ -90,6 +90,8 @@ impl FileSystem {
                 let (user, name) = (self.user(header), list.name().as_ref());
                 let changed = self.layer.set_xattr(&user, &inode.node, name, value, flags);
                 inode.state.lock().lists.invalidate();
+                // The kernel would let a reply that is on its way bring the old mode back.
+                self.kernel.device.invalidate_attributes(inode.id);
                 changed?;
             }
             Name::Own(name) => self.hint(inode, header, name, value.unwrap_or_default())?,
@@ -129,6 +131,7 @@ impl FileSystem {
                 POLICIES.iter().find(|known| known.1 == policy).map(|known| known.0.to_owned())
             }
             "counter.block_size" => Some(self.client.block_size().to_string()),
+            "counter.kernel_inodes" => Some(self.kernel.inodes.count().to_string()),
             "counter.kernel_requests" => Some(self.requests.load(Relaxed).to_string()),
             _ => (name.strip_prefix("counter."))
                 .and_then(|counter| Some(self.layer.counter(counter)?.to_string())),

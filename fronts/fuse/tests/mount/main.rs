@@ -1,12 +1,14 @@
 //! Real mounts of a real server.
 
 mod access_lists;
+mod asynchronous;
 mod caches;
 mod coherence;
 mod deploying;
 mod extents;
 mod files;
 mod lifetime;
+mod listings;
 mod locks;
 mod mapping;
 mod offline;
