@@ -43,6 +43,14 @@ impl Stack {
         self.start.is_none() || path.has_root()
     }
 
+    /// Refuses a call that would give a file of this stack a name in `other`.
+    pub fn check_shared_with(&self, other: &Self) -> Result<()> {
+        if Arc::ptr_eq(&self.layer, &other.layer) {
+            return Ok(());
+        }
+        Err(Error::new(libc::EXDEV, "they belong to different connections; copy the file"))
+    }
+
     /// The volume, if no layer lies on it.
     #[inline]
     pub fn bare_volume(&self) -> Option<&Arc<Volume>> {
@@ -244,11 +252,9 @@ impl Client {
         mut work: impl FnMut(&Stack, Walk<'_>, &Stack) -> Result<()>,
     ) -> Result<()> {
         let (stack, other) = (self.stack()?, other.stack()?);
-        let done = if Arc::ptr_eq(&stack.layer, &other.layer) {
-            while_stale(|| work(stack, stack.walk(from)?, other))
-        } else {
-            Err(Error::new(libc::EXDEV, "they belong to different connections; copy the file"))
-        };
+        let done = stack
+            .check_shared_with(other)
+            .and_then(|()| while_stale(|| work(stack, stack.walk(from)?, other)));
         done.map_err(|error| error.during(&format!("{action} {from:?} to"), to))
     }
 

@@ -302,8 +302,15 @@ impl File {
     /// As `linkat` of a descriptor: makes `path` a name of this file. One that has no name can get
     /// one only if it was opened [`unnamed`](OpenOptions::unnamed), and without `O_EXCL`.
     pub fn hard_link(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.hard_link_into(self.client(), path)
+    }
+
+    /// As [`hard_link`](Self::hard_link), where `path` is one of the view `other`.
+    pub fn hard_link_into(&self, other: &Client, path: impl AsRef<Path>) -> Result<()> {
         let (stack, node, path) = (self.client().stack()?, self.node()?, path.as_ref());
-        let linked = stack.walk(path).and_then(|walk| {
+        let other = other.stack()?;
+        let linked = stack.check_shared_with(other).and_then(|()| {
+            let walk = other.walk(path)?;
             check_new_name(&walk, false)?;
             stack.layer.link(&stack.caller, node, walk.dir(), walk.name())
         });

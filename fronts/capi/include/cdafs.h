@@ -66,7 +66,6 @@ ssize_t cdafs_writev(int fd, const struct iovec *iov, int iovcnt);
 ssize_t cdafs_preadv(int fd, const struct iovec *iov, int iovcnt, off_t offset);
 ssize_t cdafs_pwritev(int fd, const struct iovec *iov, int iovcnt, off_t offset);
 
-// The whole file counts as data for SEEK_DATA and SEEK_HOLE.
 off_t cdafs_lseek(int fd, off_t offset, int whence);
 
 // Returns once the file is on the server's stable storage.
@@ -84,6 +83,14 @@ int cdafs_fallocate(int fd, int mode, off_t offset, off_t len);
 int cdafs_posix_fallocate(int fd, off_t offset, off_t len);
 
 int cdafs_mkstemp(char *pattern);
+
+// The server copies if it can. Between two connections, or under layers, the client does.
+ssize_t cdafs_copy_file_range(int from_fd,
+                              off_t *from_offset,
+                              int fd,
+                              off_t *offset,
+                              size_t len,
+                              unsigned int flags);
 
 int cdafs_dup(int fd);
 int cdafs_dup2(int fd, int to);
@@ -174,7 +181,10 @@ int cdafs_mknodat(int dirfd, const char *path, mode_t mode, dev_t device);
 int cdafs_mkfifoat(int dirfd, const char *path, mode_t mode);
 int cdafs_symlinkat(const char *target, int dirfd, const char *path);
 ssize_t cdafs_readlinkat(int dirfd, const char *path, char *buffer, size_t len);
+
+// With AT_EMPTY_PATH and "", it names the open file `from_dirfd`, such as one from O_TMPFILE.
 int cdafs_linkat(int from_dirfd, const char *original, int dirfd, const char *path, int flags);
+
 int cdafs_unlinkat(int dirfd, const char *path, int flags);
 int cdafs_renameat(int from_dirfd, const char *from, int dirfd, const char *to);
 

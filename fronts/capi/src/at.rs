@@ -158,6 +158,7 @@ pub unsafe extern "C" fn cdafs_readlinkat(
     })
 }
 
+/// With AT_EMPTY_PATH and "", it names the open file `from_dirfd`, such as one from O_TMPFILE.
 #[unsafe(no_mangle)]
 pub extern "C" fn cdafs_linkat(
     from_dirfd: c_int,
@@ -167,11 +168,15 @@ pub extern "C" fn cdafs_linkat(
     flags: c_int,
 ) -> c_int {
     status("linkat", || {
-        let follow = match flags {
+        let follow = match flags & !libc::AT_EMPTY_PATH {
             0 => Follow::No,
             libc::AT_SYMLINK_FOLLOW => Follow::Yes,
-            _ => return Err(invalid("the flags take only AT_SYMLINK_FOLLOW")),
+            _ => return Err(invalid("the flags take only AT_SYMLINK_FOLLOW and AT_EMPTY_PATH")),
         };
+        if flags & libc::AT_EMPTY_PATH != 0 && original.path()?.as_os_str().is_empty() {
+            let (other, path) = at(dirfd, &path)?;
+            return with_file(from_dirfd, |file| file.hard_link_into(&other, path));
+        }
         let ((client, original), (other, path)) = (at(from_dirfd, &original)?, at(dirfd, &path)?);
         client.hard_link_into(original, follow, &other, path)
     })

@@ -1,15 +1,15 @@
 //! A file's data.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{c_int, c_uint, c_void};
 use std::io::{IoSlice, SeekFrom, Write};
 
-use dafs_client::{Error, File, Result};
+use dafs_client::{Error, Extent, File, Result};
 use libc::{iovec, off_t, size_t, ssize_t};
 
 use crate::boundary::{
     checked, count, error_number, invalid, items, number, room, status, unsigned,
 };
-use crate::descriptors::with_file;
+use crate::descriptors::{file, with_file};
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn cdafs_read(fd: c_int, buffer: *mut c_void, len: size_t) -> ssize_t {
@@ -97,7 +97,40 @@ pub unsafe extern "C" fn cdafs_pwritev(
     })
 }
 
-/// The whole file counts as data for SEEK_DATA and SEEK_HOLE.
+/// The server copies if it can. Between two connections, or under layers, the client does.
+#[unsafe(no_mangle)]
+pub extern "C" fn cdafs_copy_file_range(
+    from_fd: c_int,
+    from_offset: Option<&mut off_t>,
+    fd: c_int,
+    offset: Option<&mut off_t>,
+    len: size_t,
+    flags: c_uint,
+) -> ssize_t {
+    count("copy_file_range", || {
+        let (source, target) = (file(from_fd)?, file(fd)?);
+        if flags != 0 {
+            return Err(invalid("the flags must be 0"));
+        }
+        let start = |file: &File, offset: Option<&off_t>| match offset {
+            Some(&offset) => unsigned("offset", offset),
+            None => file.seek_to(SeekFrom::Current(0)),
+        };
+        let (from, to) =
+            (start(&source, from_offset.as_deref())?, start(&target, offset.as_deref())?);
+        let copied = source.copy_range(from, &target, to, len as u64)?;
+        for (file, offset, end) in
+            [(source, from_offset, from + copied), (target, offset, to + copied)]
+        {
+            match offset {
+                Some(offset) => *offset = end.cast_signed(),
+                None => _ = file.seek_to(SeekFrom::Start(end))?,
+            }
+        }
+        Ok(copied as usize)
+    })
+}
+
 #[unsafe(no_mangle)]
 pub extern "C" fn cdafs_lseek(fd: c_int, offset: off_t, whence: c_int) -> off_t {
     number("lseek", || with_file(fd, |file| Ok(seek(file, offset, whence)?.cast_signed())))
@@ -142,12 +175,11 @@ fn seek(file: &File, offset: off_t, whence: c_int) -> Result<u64> {
         libc::SEEK_SET => SeekFrom::Start(unsigned("offset", offset)?),
         libc::SEEK_CUR => SeekFrom::Current(offset),
         libc::SEEK_END => SeekFrom::End(offset),
-        libc::SEEK_DATA | libc::SEEK_HOLE => {
-            let (offset, size) = (offset.cast_unsigned(), file.metadata()?.len());
-            if offset >= size {
-                return Err(Error::new(libc::ENXIO, "the offset is not within the file"));
-            }
-            SeekFrom::Start(if whence == libc::SEEK_DATA { offset } else { size })
+        _ if let Some(what) = Extent::from_whence(whence) => {
+            let none =
+                || Error::new(libc::ENXIO, "the file has no more of that from the offset on");
+            let offset = u64::try_from(offset).map_err(|_| none())?;
+            SeekFrom::Start(file.find_extent(offset, what)?.ok_or_else(none)?)
         }
         _ => {
             return Err(invalid(format!("whence is {whence}: use SEEK_SET, SEEK_CUR or SEEK_END")));

@@ -115,6 +115,9 @@ static void temporary_files(void)
     CHECK(cdafs_mkstempat(a, second) >= 0 && strcmp(first + 2, second) && !strstr(first, "XXXXXX"));
     CHECK(holds(AT_FDCWD, first, "mine") && holds(a, second, ""));
     CHECK(cdafs_fstat(fd, &got) == 0 && (got.st_mode & 0777) == 0600);
+    fd = cdafs_openat(a, ".", O_TMPFILE | O_WRONLY, 0644);
+    put(fd, "unnamed");
+    CHECK(cdafs_linkat(fd, "", b, "named", AT_EMPTY_PATH) == 0 && holds(b, "named", "unnamed"));
     REFUSED(cdafs_mkstemp(bad), EINVAL, "XXXXXX");
     REFUSED(cdafs_mkstemp(NULL), EFAULT, "template");
 }

@@ -38,6 +38,12 @@ int main(int argc, char **argv)
     REFUSED(cdafs_renameat(AT_FDCWD, "name", root, "moved"), EXDEV, "different connections");
     REFUSED(cdafs_linkat(AT_FDCWD, "name", root, "moved", 0), EXDEV, "different connections");
 
+    REFUSED(cdafs_linkat(fd, "", root, "moved", AT_EMPTY_PATH), EXDEV, "different connections");
+    char got[8] = "";
+    int copy = cdafs_openat(root, "copy", O_RDWR | O_CREAT, 0644);
+    CHECK(cdafs_copy_file_range(fd, &(off_t){0}, copy, NULL, 100, 0) == 5);
+    CHECK(cdafs_pread(copy, got, 7, 0) == 5 && !strcmp(got, "first"));
+
     /* The choice of a connection is the thread's own. */
     pthread_t thread;
     CHECK(cdafs_use(second) == NULL);

@@ -82,6 +82,38 @@ static void data(void)
     same_attributes("file");
 }
 
+static void copies_and_holes(void)
+{
+    char got[16] = {0}, expected[16] = {0};
+    const off_t far = 1 << 24;
+    open_both("sparse", O_RDWR | O_CREAT);
+    ON_FD(pwrite, "0123456789", 10, far);
+    ON_FD(lseek, 0, SEEK_HOLE);
+    ON_FD(lseek, -1, SEEK_DATA);
+    ON_FD(lseek, 0, SEEK_DATA);
+    int source = fd, local_source = local_fd;
+    off_t at = far + 7, local_at = at;
+    uint64_t reads = cdafs_counter("requests_read");
+
+    open_both("copy", O_RDWR | O_CREAT);
+#define COPY(from, local_from, to, len, flags) \
+    AGREE(copy_file_range, (source, from, fd, to, len, flags), \
+          (local_source, local_from, local_fd, to, len, flags))
+    COPY(NULL, NULL, NULL, 4, 0);
+    COPY(&at, &local_at, NULL, 100, 0);
+    COPY(&at, &local_at, NULL, 100, 0);
+    COPY(NULL, NULL, &(off_t){9}, SIZE_MAX / 4, 0);
+    COPY(NULL, NULL, NULL, 1, 1);
+    CHECK(at == local_at && cdafs_counter("requests_read") == reads);
+    ON_FD(lseek, 0, SEEK_CUR);
+    AGREE(lseek, (source, 0, SEEK_CUR), (local_source, 0, SEEK_CUR));
+    AGREE(pread, (fd, got, 16, 0), (local_fd, expected, 16, 0));
+    CHECK(memcmp(got, expected, 16) == 0);
+    ON_FD(close);
+    COPY(NULL, NULL, NULL, 1, 0);
+    AGREE(close, (source), (local_source));
+}
+
 static void descriptors(void)
 {
     open_both("file", O_RDWR);
@@ -216,6 +248,7 @@ int main(void)
     umask(027);
     CHECK(cdafs_init(NULL) == 0);
     data();
+    copies_and_holes();
     descriptors();
     attributes();
     names();
