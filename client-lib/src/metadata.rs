@@ -82,14 +82,15 @@ impl Metadata {
         // SAFETY: `stat` holds only integers.
         let mut stat: libc::stat = unsafe { std::mem::zeroed() };
         let attr = &self.attr;
-        (stat.st_dev, stat.st_ino, stat.st_rdev) = (self.device, self.inode, attr.rdev);
+        (stat.st_dev, stat.st_ino, stat.st_rdev) = (self.device, self.inode, attr.device());
         (stat.st_mode, stat.st_nlink) = (attr.mode, attr.links as _);
         (stat.st_uid, stat.st_gid) = (attr.uid, attr.gid);
         (stat.st_size, stat.st_blocks) = (attr.size as _, attr.blocks as _);
         stat.st_blksize = self.block_size as _;
         (stat.st_atime, stat.st_atime_nsec) = (attr.atime.seconds, attr.atime.nanos.into());
         (stat.st_mtime, stat.st_mtime_nsec) = (attr.mtime.seconds, attr.mtime.nanos.into());
-        (stat.st_ctime, stat.st_ctime_nsec) = (attr.ctime.seconds, attr.ctime.nanos.into());
+        let ctime = attr.shown_ctime();
+        (stat.st_ctime, stat.st_ctime_nsec) = (ctime.seconds, ctime.nanos.into());
         stat
     }
 

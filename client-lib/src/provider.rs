@@ -10,6 +10,8 @@ mod keeper;
 mod reap;
 mod region;
 mod slots;
+mod trust;
+mod window;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -18,6 +20,7 @@ use std::time::Duration;
 use dafs_cache::Buffer;
 use dafs_os::clock;
 use dafs_os::sync::{Condvar, Mutex};
+use dafs_os::thread::abort_on_panic;
 use dafs_proto::{
     Callback, ClientMessage, Continuity, Failure, Identity, Notice, Op, Outcome, Welcome,
 };
@@ -27,6 +30,7 @@ use smallvec::SmallVec;
 pub(crate) use dial::{Dialed, Dialer};
 pub(crate) use region::Region;
 use slots::Slots;
+use trust::Trust;
 
 use crate::counters::Counters;
 use crate::{Error, Result};
@@ -82,6 +86,12 @@ impl Request {
         }
     }
 
+    /// The bytes that it moves by one-sided transfers.
+    fn bytes(&mut self) -> usize {
+        let segments = self.ops.iter_mut().filter_map(Op::segments_mut).flat_map(|it| &*it.0);
+        segments.map(|segment| segment.len as usize).sum()
+    }
+
     pub fn of_class(self, class: Class) -> Self {
         Self { class, ..self }
     }
@@ -111,6 +121,10 @@ impl Answer {
     /// The outcome of the next operation of the chain.
     pub fn take(&mut self) -> Result<Outcome> {
         self.outcomes.next().ok_or_else(|| self.failure.clone().map_or_else(confused, Error::from))
+    }
+
+    pub fn outcomes_left(&self) -> usize {
+        self.outcomes.len()
     }
 
     /// The outcome of the last operation, if all succeeded.
@@ -148,8 +162,7 @@ pub(crate) struct Provider<E> {
     keeper: Condvar,
     /// Grows whenever something that a thread may wait for has happened.
     progress: AtomicU64,
-    /// In nanoseconds of the monotonic clock.
-    trusted_until: AtomicU64,
+    trust: Trust,
     /// The server's latest word on its standbys, until the next reconnect takes it.
     standbys: Mutex<Vec<String>>,
     /// Counts the reconnects that found another server, or a restarted one.
@@ -169,7 +182,7 @@ impl<E: Events> Provider<E> {
             sleepers: Condvar::new(),
             keeper: Condvar::new(),
             progress: AtomicU64::new(0),
-            trusted_until: AtomicU64::new(0),
+            trust: Trust::new(),
             standbys: Mutex::default(),
             moves: AtomicU64::new(0),
             features: AtomicU64::new(0),
@@ -181,8 +194,7 @@ impl<E: Events> Provider<E> {
     /// Whether the server still honours every delegation that it has not recalled.
     #[inline]
     pub fn is_trusted(&self) -> bool {
-        (clock::coarse().as_nanos() as u64) < self.trusted_until.load(Ordering::Acquire)
-            || dafs_os::simulation::is_planted("skip-lease-check")
+        self.trust.holds() || dafs_os::simulation::is_planted("skip-lease-check")
     }
 
     /// Whether the latest server has one of [`dafs_proto::feature`]. A request may still reach an
@@ -200,8 +212,13 @@ impl<E: Events> Provider<E> {
     }
 
     pub fn trust_left(&self) -> Duration {
-        let until = Duration::from_nanos(self.trusted_until.load(Ordering::Acquire));
-        until.saturating_sub(clock::coarse())
+        let left = self.trust.until().saturating_sub(clock::coarse());
+        if self.trust.holds() { left } else { Duration::ZERO }
+    }
+
+    /// The most file data that one request should carry on this link.
+    pub fn largest_transfer(&self) -> usize {
+        self.slots.lock().window.largest_transfer()
     }
 
     /// Waits a little for the lease to be renewed. `since` is when the call began.
@@ -210,6 +227,9 @@ impl<E: Events> Provider<E> {
             let mut slots = self.slots.lock();
             if let Some(error) = slots.reason_to_give_up(since, self.timeout) {
                 return Err(error);
+            }
+            if self.trust.has_slept() {
+                self.wake_from_suspend(&mut slots);
             }
             if !slots.renewing {
                 slots.renew();
@@ -228,16 +248,28 @@ impl<E: Events> Provider<E> {
         cap
     }
 
+    /// Whether the trust has reached `cap`, and the server has not put the revocation off.
+    pub fn is_cap_spent(&self, cap: Duration) -> bool {
+        self.slots.lock().is_cap_spent(cap)
+    }
+
     pub fn uncap_trust(&self, cap: Duration) {
         let mut slots = self.slots.lock();
         if let Some(at) = slots.caps.iter().position(|other| *other == cap) {
             slots.caps.swap_remove(at);
         }
-        self.publish_trust(&slots);
+        self.publish_trust(&mut slots);
     }
 
-    fn publish_trust(&self, slots: &Slots<E>) {
-        self.trusted_until.store(slots.trust().as_nanos() as u64, Ordering::Release);
+    fn publish_trust(&self, slots: &mut Slots<E>) {
+        if !self.trust.set(slots.trust()) {
+            self.wake_from_suspend(slots);
+        }
+    }
+
+    fn wake_from_suspend(&self, slots: &mut Slots<E>) {
+        self.trust.wake();
+        slots.void_lease();
     }
 
     /// Sends a request when it has a slot. `done` runs exactly once, perhaps within this call.
@@ -319,7 +351,7 @@ impl<E: Events> Provider<E> {
             return;
         }
         if let Some(events) = self.events.upgrade() {
-            answers.into_iter().for_each(|(done, answer)| done(&events, answer));
+            abort_on_panic(|| answers.into_iter().for_each(|(done, it)| done(&events, it)));
         }
         self.signal();
     }

@@ -31,10 +31,12 @@ mod recall;
 mod recovery;
 mod sync;
 mod table;
+mod truncate;
 mod uncached;
 mod unlock;
 mod workers;
 mod write;
+mod write_clock;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
@@ -85,6 +87,7 @@ pub(crate) struct Volume {
     workers: workers::Workers,
     recovery: Mutex<recovery::Recovery>,
     tickets: locks::Tickets,
+    write_clock: write_clock::WriteClock,
     /// Numbers reports of opens, lock owners and tickets.
     serial: AtomicU64,
     ending: AtomicBool,
@@ -193,6 +196,7 @@ impl Volume {
             workers: workers::Workers::default(),
             recovery: Mutex::new(recovery::Recovery::new(dialed.welcome.boot)),
             tickets: locks::Tickets::default(),
+            write_clock: write_clock::WriteClock::default(),
             serial: AtomicU64::new(1),
             ending: AtomicBool::new(false),
             threads: Mutex::new(Some(Vec::new())),

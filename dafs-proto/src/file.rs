@@ -33,6 +33,14 @@ pub struct Time {
     pub nanos: u32,
 }
 
+impl Time {
+    /// Whether it is so far ahead of `other` that one of the two clocks is plainly wrong. A change
+    /// is not dated before an earlier one, unless that holds.
+    pub const fn is_far_ahead_of(self, other: Self) -> bool {
+        self.seconds.saturating_sub(other.seconds) > 3600
+    }
+}
+
 impl From<Duration> for Time {
     fn from(since_epoch: Duration) -> Self {
         Self { seconds: since_epoch.as_secs() as i64, nanos: since_epoch.subsec_nanos() }
@@ -47,6 +55,8 @@ pub struct Attr {
     pub links: u32,
     pub uid: u32,
     pub gid: u32,
+    /// A regular file has no device. Under the feature `SHOWN_CTIME`, this is then 0 or the
+    /// [change time to show](Self::shown_ctime), in nanoseconds since the Unix epoch.
     pub rdev: u64,
     pub size: u64,
     pub blocks: u64,
@@ -59,6 +69,35 @@ impl Attr {
     /// The `S_IFMT` bits of the mode.
     pub const fn format(&self) -> u32 {
         self.mode & libc::S_IFMT
+    }
+
+    /// `st_rdev`.
+    pub const fn device(&self) -> u64 {
+        if self.format() == libc::S_IFREG { 0 } else { self.rdev }
+    }
+
+    /// `st_ctime`: when the file was last changed. `ctime` is later if a write-back has moved it.
+    pub fn shown_ctime(&self) -> Time {
+        match self.rdev - self.device() {
+            0 => self.ctime,
+            nanos => Duration::from_nanos(nanos).into(),
+        }
+    }
+
+    /// Sets the change time that a regular file shows.
+    pub fn show_ctime(&mut self, Time { seconds, nanos }: Time) {
+        let whole = u64::try_from(seconds).ok().and_then(|it| it.checked_mul(1_000_000_000));
+        self.rdev = whole.and_then(|whole| whole.checked_add(nanos.into())).unwrap_or(0);
+    }
+
+    /// Makes the times and the blocks show delayed writes, of which the last was made at `written`.
+    /// The size must show them already.
+    pub fn add_delayed_writes(&mut self, written: Time) {
+        let before = Some(self.shown_ctime()).filter(|it| !it.is_far_ahead_of(written));
+        self.show_ctime(before.map_or(written, |before| before.max(written)));
+        (self.mtime, self.ctime) = (written, self.ctime.max(written));
+        // Programs take a file with no blocks for one hole. Most file systems allot 4 KiB at a time.
+        self.blocks = self.blocks.max(self.size.div_ceil(4096) * 8);
     }
 }
 

@@ -170,8 +170,11 @@ pub enum Callback {
     /// A queued lock is granted, or has failed.
     Locked { ticket: u64, failure: Option<Failure> },
     /// Answers `Renew`. `stamp` changes when anyone else changes the volume or gets an exclusive
-    /// delegation in it.
+    /// delegation in it. With the token 0 it comes unasked, and only shows that the server is there.
     Renewed { token: u64, stamp: u64 },
+    /// Comes just before the `Renewed` with this token while recalls are unanswered: none of them has
+    /// been revoked, and none will be for this many milliseconds.
+    RecallsExtended { token: u64, millis: u32 },
 }
 
 /// From the client, with no reply.

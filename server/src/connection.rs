@@ -1,4 +1,4 @@
-//! A connection's thread: it greets the client, then hands each message to the volume.
+//! A connection's thread: it greets the client, reads its messages, and hangs up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,52 +9,48 @@ use dafs_transport::{Connection, Message, Peer};
 
 use crate::catalog::{Catalog, Refusal};
 use crate::link::{Caller, Link};
-use crate::task::Task;
+use crate::reader::{self, End, broke};
 use crate::volume::Volume;
 
 /// The time that a client has to prove who it is, and again to say `Hello`.
 pub(crate) const HANDSHAKE: Duration = Duration::from_secs(5);
 const BLOCK_SIZES: std::ops::RangeInclusive<u32> = 1..=1 << 30;
-const IDLE: Duration = Duration::from_secs(3600);
 
 /// Returns when the connection has ended.
 pub(crate) fn serve(catalog: &Catalog, caller: &Caller, peer: &Peer) {
     let connection = &*caller.connection;
     let mut session = None;
     let deadline = clock::now() + HANDSHAKE;
-    let refusal = loop {
-        let mut refusal = None;
+    let mut end = None;
+    while end.is_none() && session.is_none() {
         let count = connection.poll(&mut |message| {
-            if refusal.is_none() {
-                refusal = match &session {
-                    Some((volume, link)) => receive(volume, link, message).err(),
-                    None => {
-                        greet(catalog, caller, peer, message).map(|it| session = Some(it)).err()
-                    }
+            if end.is_none() {
+                let taken = match &session {
+                    Some((volume, link)) => reader::receive(volume, link, message),
+                    None => greet(catalog, caller, peer, message).map(|it| session = Some(it)),
                 };
+                end = taken.err().map(End::Refused);
             }
         });
-        match (count, &session) {
-            _ if refusal.is_some() => break refusal,
-            (Err(error), _) => {
-                tracing::debug!(from = caller.origin, "disconnected: {error}");
-                break None;
+        match (count, deadline.saturating_sub(clock::now())) {
+            _ if end.is_some() || session.is_some() => {}
+            (Err(error), _) => end = Some(End::Broken(error)),
+            (_, Duration::ZERO) => {
+                end = Some(End::Refused(broke(format!("no Hello came within {HANDSHAKE:?}"))));
             }
-            (Ok(0), Some(_)) => connection.wait(IDLE, true),
-            (Ok(0), None) => match deadline.checked_sub(clock::now()) {
-                Some(left) if !left.is_zero() => connection.wait(left, false),
-                _ => break Some(broke(format!("no Hello came within {HANDSHAKE:?}"))),
-            },
-            (Ok(_), _) => {}
+            (_, left) => connection.wait(left, false),
         }
-    };
+    }
     if let Some((volume, link)) = session {
+        end = Some(reader::run(&volume, &link, end));
         volume.hang_up(&link);
     }
-    match refusal {
-        Some(refusal) => refuse(connection, &caller.origin, refusal),
-        None => connection.close(),
+    match end {
+        Some(End::Refused(refusal)) => return refuse(connection, &caller.origin, refusal),
+        Some(End::Broken(error)) => tracing::debug!(from = caller.origin, "disconnected: {error}"),
+        None => {}
     }
+    connection.close();
 }
 
 /// Tells the client why, and hangs up.
@@ -67,10 +63,6 @@ pub(crate) fn refuse(connection: &dyn Connection, from: &str, refusal: Refusal) 
     // It is hung up on whether or not it hears why.
     let _ = connection.send(&Link::encode(&ServerMessage::Refused { failure, referral }), &[]);
     connection.close();
-}
-
-fn broke(rule: impl ToString) -> Refusal {
-    Failure::because(libc::EPROTO, rule.to_string()).into()
 }
 
 fn greet(
@@ -100,17 +92,4 @@ fn greet(
     let (from, session, who) = (&caller.origin, link.holder.0, &principal.name);
     tracing::debug!(volume = ?volume.name, session, over = link.kind.name(), from, ?who, ?label, "connected");
     Ok((volume, link))
-}
-
-fn receive(volume: &Arc<Volume>, link: &Arc<Link>, message: Message<'_>) -> Result<(), Refusal> {
-    match dafs_proto::decode(message.bytes).map_err(broke)? {
-        ClientMessage::Request(request) => {
-            Task::start(volume, link, request, message.cargo).map_err(broke)
-        }
-        ClientMessage::Notice(notice) => {
-            volume.lock().notice(link, notice);
-            Ok(())
-        }
-        ClientMessage::Hello(_) => Err(broke("a second Hello came on one connection")),
-    }
 }

@@ -27,16 +27,19 @@ mod locks;
 mod metrics;
 mod ops;
 mod pool;
+mod reader;
 mod references;
 mod server;
 mod slots;
 mod state;
 mod status;
+mod syncs;
 mod tally;
 mod task;
 mod tenure;
 mod volume;
 mod watch;
+mod write_times;
 
 #[doc(hidden)]
 pub use cluster::registry;

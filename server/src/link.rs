@@ -5,8 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use dafs_coherence::Holder;
-use dafs_proto::{Callback, Identity, ServerMessage};
+use dafs_os::sync::Mutex;
+use dafs_proto::{Callback, Hello, Identity, ServerMessage};
 use dafs_transport::{Connection, Kind};
+
+use crate::reader::Reader;
 
 thread_local! {
     /// Saves an allocation for each message.
@@ -49,11 +52,14 @@ pub(crate) struct Link {
     pub holder: Holder,
     /// The client's block size.
     pub block: u64,
+    /// The [features](dafs_proto::feature) that the client has.
+    pub features: u64,
+    pub reader: Mutex<Reader>,
     fenced: AtomicBool,
 }
 
 impl Link {
-    pub fn new(caller: &Caller, principal: Principal, holder: Holder, block: u64) -> Self {
+    pub fn new(caller: &Caller, principal: Principal, holder: Holder, hello: &Hello) -> Self {
         Self {
             connection: caller.connection.clone(),
             kind: caller.kind,
@@ -61,7 +67,9 @@ impl Link {
             number: caller.number,
             principal,
             holder,
-            block,
+            block: hello.block.into(),
+            features: hello.features,
+            reader: Mutex::default(),
             fenced: AtomicBool::new(false),
         }
     }

@@ -2,7 +2,10 @@
 
 use dafs_coherence::Holder;
 use dafs_proto::{Opens, Rights};
+use rustix::io::Errno;
 use smallvec::SmallVec;
+
+use crate::syncs::{Syncs, Unsynced};
 
 /// One node's references.
 #[derive(Default)]
@@ -11,8 +14,7 @@ pub(crate) struct Referrers {
     list: SmallVec<[Reference; 1]>,
     /// Changes to the data or names, by anyone.
     changes: u64,
-    /// Who made the latest, if it was a session.
-    pub last_writer: Option<Holder>,
+    pub syncs: Syncs,
     /// Whether any reference has denied access, which is rare.
     contested: bool,
     /// It has lost its last link, and lives on for those who have it open.
@@ -31,6 +33,7 @@ pub(crate) struct Reference {
     pub may: Rights,
     /// It was granted the attributes since it last reported, so `opens` may be out of date.
     pub silent: bool,
+    pub unsynced: Unsynced,
 }
 
 impl Reference {
@@ -83,6 +86,19 @@ impl Referrers {
         self.list.iter()
     }
 
+    pub fn unsynced(&mut self) -> impl Iterator<Item = &mut Unsynced> {
+        self.list.iter_mut().map(|reference| &mut reference.unsynced)
+    }
+
+    /// The session has writes that no sync has covered, and that a failed one `may_have_dropped`.
+    pub fn note_unsynced(&mut self, holder: Holder, may_have_dropped: bool) {
+        let Ok(at) = self.position(holder) else { return };
+        self.list[at].unsynced.note_write(&self.syncs);
+        if may_have_dropped {
+            self.list[at].unsynced.note_failure(Errno::IO);
+        }
+    }
+
     /// Notes a new entry. A new reference's version starts at `first_version`.
     pub fn refer(&mut self, holder: Holder, serial: u64, first_version: u64) {
         match self.position(holder) {
@@ -90,7 +106,9 @@ impl Referrers {
             Err(at) => {
                 let bias = first_version.wrapping_sub(self.changes);
                 let (opens, may) = (Opens::default(), Rights::NONE);
-                self.list.insert(at, Reference { holder, serial, bias, opens, may, silent: false });
+                let (silent, unsynced) = (false, Unsynced::default());
+                self.list
+                    .insert(at, Reference { holder, serial, bias, opens, may, silent, unsynced });
             }
         }
     }
@@ -142,7 +160,6 @@ impl Referrers {
     /// Changes everyone's version but the writer's. No writer means a change in the export itself.
     pub fn note_change(&mut self, writer: Option<Holder>) {
         self.changes += 1;
-        self.last_writer = writer;
         if let Some(writer) = writer {
             self.shift_version(writer, 1u64.wrapping_neg());
         }

@@ -1,5 +1,7 @@
 //! Request slots and the reply cache, which make a retry run once.
 
+use std::time::Duration;
+
 use dafs_proto::limits::SLOTS;
 use dafs_proto::{Failure, Op, Outcome, Reply};
 
@@ -22,6 +24,8 @@ pub(crate) struct Slots(Vec<Slot>);
 struct Slot {
     sequence: u64,
     running: bool,
+    /// Since when the server has been at the request, unless that waits for other clients.
+    working: Option<Duration>,
     /// None if the request may simply run again.
     reply: Option<Reply>,
 }
@@ -42,16 +46,27 @@ impl Slots {
             _ if slot.running => Admission::Refuse("a request's slot is in use"),
             Some(reply) if sequence == slot.sequence => Admission::Replay(replay(reply)),
             _ => {
-                *slot = Slot { sequence, running: true, reply: None };
+                *slot = Slot { sequence, running: true, working: None, reply: None };
                 Admission::Run
             }
         }
     }
 
+    pub fn set_working(&mut self, slot: u16, since: Option<Duration>) {
+        if let Some(slot) = self.0.get_mut(usize::from(slot)) {
+            slot.working = since;
+        }
+    }
+
+    /// Since when the server has been at the oldest request that does not wait for other clients.
+    pub fn working_since(&self) -> Option<Duration> {
+        self.0.iter().filter_map(|slot| slot.working).min()
+    }
+
     /// Frees the slot. With no reply, a retry runs.
     pub fn finish(&mut self, slot: u16, reply: Option<Reply>) {
         if let Some(slot) = self.0.get_mut(usize::from(slot)) {
-            slot.running = false;
+            (slot.running, slot.working) = (false, None);
             slot.reply = reply;
         }
     }

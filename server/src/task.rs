@@ -7,6 +7,7 @@ use dafs_proto::limits::{MAX_INLINE, MAX_SEGMENTS};
 use dafs_proto::{Data, Destination, Failure, Op, Reply, Request, ServerMessage};
 use dafs_transport::MAX_TRANSFER;
 
+use crate::export::Storage;
 use crate::link::Link;
 use crate::ops::{Chain, Step, Stop, len_of};
 use crate::slots::{Admission, leaves_a_trace};
@@ -16,74 +17,106 @@ use crate::volume::Volume;
 /// Supplementary groups in a request's identity.
 const MAX_GROUPS: usize = 1024;
 
+/// Where a task is running.
+#[derive(Clone, Copy)]
+enum Place<'a> {
+    /// Within the poll that brought it, which saves copying this cargo.
+    Poll(&'a [u8]),
+    Reader,
+    Pool,
+}
+
 pub(crate) struct Task {
     pub link: Arc<Link>,
     pub claim: Claim,
     request: Request,
     chain: Chain,
-    /// What came along with the message, once the task has left the connection's thread.
+    /// What came along with the message, once the task has left the poll that brought it.
     cargo: Vec<u8>,
+    /// Why it is answered without running any further.
+    pub refusal: Option<Failure>,
 }
 
 impl Task {
-    /// Takes a request on the connection's thread. An error is the reason to hang up.
-    pub fn start(
+    /// Takes a request from within a poll, which must not wait for a disk. Gives the task if the
+    /// connection's thread should run it after the poll. An error is the reason to hang up.
+    pub fn admit(
         volume: &Arc<Volume>,
         link: &Arc<Link>,
         request: Request,
         cargo: &[u8],
-    ) -> Result<(), &'static str> {
+    ) -> Result<Option<Self>, &'static str> {
         let mut core = volume.lock();
-        let Some(session) = core.hear(link) else { return Ok(()) };
+        let Some(session) = core.hear(link) else { return Ok(None) };
         let claim = match session.slots.admit(request.slot, request.sequence) {
             Admission::Run => {
                 session.running += 1;
+                session.slots.set_working(request.slot, Some(session.heard));
                 core.table.begin(link.holder)
             }
-            Admission::Ignore => return Ok(()),
+            Admission::Ignore => return Ok(None),
             Admission::Refuse(reason) => return Err(reason),
             Admission::Replay(reply) => {
                 link.send(&ServerMessage::Reply(reply));
-                return Ok(());
+                return Ok(None);
             }
         };
+        let writes_to_memory = !cargo.is_empty()
+            && matches!(
+                request.ops.first(),
+                Some(Op::Write { node, .. } | Op::Append { node, .. } | Op::WriteBack { node, .. })
+                    if core.node(link.holder, *node).is_some_and(|it| it.storage() == Storage::Memory)
+            );
         drop(core);
         let refusal = check(&request, link).err();
-        let chain = Chain::new(request.ops.len());
-        let task = Self { link: link.clone(), claim, request, chain, cargo: Vec::new() };
-        match refusal {
-            None => task.run(volume, Some(cargo)),
-            refusal => task.answer(volume, refusal),
+        let chain = Chain::new(request.ops.len(), volume.failed_syncs());
+        let mut task = Self { link: link.clone(), claim, request, chain, cargo: vec![], refusal };
+        if writes_to_memory {
+            task.run(volume, Place::Poll(cargo));
+            return Ok(None);
         }
-        Ok(())
+        task.cargo = cargo.to_vec();
+        Ok(Some(task))
+    }
+
+    /// Runs on the connection's thread, as far as no operation expects to wait for a disk.
+    pub fn run_on_reader(self, volume: &Arc<Volume>) {
+        self.run(volume, Place::Reader);
     }
 
     /// Goes on in the pool.
     pub fn resume(self, volume: &Arc<Volume>) {
         let owner = volume.clone();
-        volume.host.pool.run(self.link.number, move || self.run(&owner, None));
+        volume.host.pool.run(self.link.number, move || self.run(&owner, Place::Pool));
     }
 
     pub fn slot(&self) -> u16 {
         self.request.slot
     }
 
-    /// `arrived` is the message's cargo if this is the connection's thread, which must not block.
-    fn run(mut self, volume: &Arc<Volume>, arrived: Option<&[u8]>) {
+    fn run(mut self, volume: &Arc<Volume>, place: Place<'_>) {
+        if let refusal @ Some(_) = self.refusal.take() {
+            return self.answer(volume, refusal);
+        }
+        let arrived = if let Place::Poll(cargo) = place { Some(cargo) } else { None };
         while let Some(op) = self.request.ops.get(self.chain.outcomes.len()) {
             if self.chain.outcomes.is_empty() && self.link.is_fenced() {
                 return volume.lock().abandon(&self);
             }
             let user = self.request.identity.as_ref();
             let mut step = Step::new(volume, &self.link, user, self.claim, &mut self.chain);
-            step.may_block = arrived.is_none();
+            step.may_block = matches!(place, Place::Pool);
             step.only_if_held = self.request.only_if_held;
             step.cargo = arrived.unwrap_or(&self.cargo);
             match step.run(op) {
                 Ok(()) | Err(Stop::Again) => {}
                 Err(Stop::Fail(failure)) => return self.answer(volume, Some(failure)),
-                Err(Stop::Drop) => return volume.lock().abandon(&self),
+                Err(Stop::Drop) => {
+                    self.chain.end_write_back(volume);
+                    return volume.lock().abandon(&self);
+                }
                 Err(stop @ (Stop::Wait | Stop::Blocks)) => {
+                    self.chain.end_write_back(volume);
                     if let Some(cargo) = arrived {
                         self.cargo = cargo.to_vec();
                     }
@@ -97,7 +130,8 @@ impl Task {
         self.answer(volume, None);
     }
 
-    fn answer(self, volume: &Arc<Volume>, failure: Option<Failure>) {
+    fn answer(mut self, volume: &Arc<Volume>, failure: Option<Failure>) {
+        self.chain.end_write_back(volume);
         let Request { slot, sequence, ops, .. } = self.request;
         let Chain { outcomes, goodbye, .. } = self.chain;
         let ran = outcomes.len() + usize::from(failure.is_some());

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use dafs_os::clock;
 use dafs_proto::Continuity;
+use dafs_transport::Kind;
 
 use super::reap::SLICE;
 use super::slots::Phase;
+use super::window::Window;
 use super::{Dialed, Dialer, Events, Link, Provider};
 use crate::counters::Count;
 use crate::{Error, Result};
@@ -53,7 +55,11 @@ impl<E: Events> Provider<E> {
                     };
                 }
                 _ => {
-                    let limit = self.patience(&slots) / 8;
+                    let limit = if slots.window.is_holding_back() {
+                        SLICE
+                    } else {
+                        self.patience(&slots) / 8
+                    };
                     self.reap(slots, limit, false);
                 }
             }
@@ -120,7 +126,11 @@ impl<E: Events> Provider<E> {
         slots.lease = Duration::from_millis(dialed.welcome.lease.into());
         (slots.phase, slots.last_heard) = (Phase::Recovering, clock::coarse());
         // Not at the break: a recall of the old connection may be handled after that, and needs it.
-        slots.earned = Duration::ZERO;
+        (slots.earned, slots.caps_extended, slots.last_answered) = Default::default();
+        slots.window = match dialed.kind {
+            Kind::Shm => Window::unlimited(),
+            _ => Window::new(slots.lease),
+        };
         slots.earn(dialed.greeted);
     }
 
@@ -131,7 +141,7 @@ impl<E: Events> Provider<E> {
             slots.renew();
             let mut finished = slots.resend(&self.counters);
             finished.extend(slots.pump(&self.counters));
-            self.publish_trust(&slots);
+            self.publish_trust(&mut slots);
             drop(slots);
             self.complete(finished);
             self.signal();
@@ -157,7 +167,7 @@ impl<E: Events> Provider<E> {
         }
         let mut finished = slots.break_link(Error::from_errno(libc::ENOTCONN));
         finished.extend(slots.expire(Duration::ZERO));
-        self.publish_trust(&slots);
+        self.publish_trust(&mut slots);
         self.keeper.notify_all();
         drop(slots);
         self.complete(finished);

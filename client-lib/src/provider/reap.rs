@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use dafs_os::clock;
 use dafs_os::sync::MutexGuard;
+use dafs_os::thread::abort_on_panic;
 use dafs_proto::{Callback, ServerMessage};
 
 use super::slots::{Phase, Slots};
@@ -82,7 +83,7 @@ impl<E: Events> Provider<E> {
         if !limit.is_zero() {
             link.connection.wait(limit, spin);
         }
-        let polled = self.take_messages(&link, &events);
+        let polled = abort_on_panic(|| self.take_messages(&link, &events));
 
         let mut slots = self.slots.lock();
         slots.reaping = false;
@@ -99,7 +100,7 @@ impl<E: Events> Provider<E> {
                     slots.break_link(why)
                 }
             };
-            self.publish_trust(&slots);
+            self.publish_trust(&mut slots);
         }
         if slots.sleepers > 0 {
             self.sleepers.notify_all();
@@ -132,11 +133,15 @@ impl<E: Events> Provider<E> {
                 }
             }
             ServerMessage::Callback(callback) => {
-                if let Callback::Renewed { token, .. } = callback {
-                    let mut slots = self.slots.lock();
-                    let sent = Duration::from_nanos(token).min(slots.last_renewal);
-                    slots.renewing = false;
-                    slots.earn(sent);
+                match callback {
+                    Callback::Renewed { token: token @ 1.., .. } => {
+                        self.slots.lock().renewed(Duration::from_nanos(token));
+                    }
+                    Callback::RecallsExtended { token, millis } => {
+                        let time = Duration::from_millis(millis.into());
+                        self.slots.lock().extend_caps(Duration::from_nanos(token), time);
+                    }
+                    _ => {}
                 }
                 self.call_back(callback, events);
             }
@@ -169,7 +174,9 @@ impl<E: Events> Provider<E> {
     /// Renews the lease when that is due, and notices a server that has fallen silent.
     fn tend(&self, slots: &mut Slots<E>, messages: usize) -> Result<()> {
         let (now, patience) = (clock::coarse(), self.patience(slots));
-        if messages > 0 {
+        // On a slow link, a long message can take more time than the server may be silent for.
+        let is_quiet = now >= slots.last_heard + patience / 8;
+        if messages > 0 || is_quiet && slots.is_bulk_moving() {
             slots.last_heard = now;
             if matches!(slots.phase, Phase::Up) {
                 slots.last_served = now;
@@ -178,10 +185,11 @@ impl<E: Events> Provider<E> {
         if !slots.undrained.is_empty() {
             slots.release_drained();
         }
-        if !slots.renewing && now >= slots.last_renewal + patience / 4 {
+        // The last renewal's answer may be behind data that the server sends.
+        if now >= slots.last_renewal + patience / 4 || slots.should_probe(now) {
             slots.renew();
         }
-        let silent = now.saturating_sub(slots.last_heard.max(slots.last_renewal));
+        let silent = now.saturating_sub(slots.last_heard.max(slots.renewing_since));
         if slots.renewing
             && silent > patience - patience / 4
             && !matches!(slots.phase, Phase::Ended)

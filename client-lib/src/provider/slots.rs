@@ -15,6 +15,7 @@ use dafs_transport::{Connection, Kind, MAX_MESSAGE, Remote};
 use smallvec::SmallVec;
 
 use super::region::Pin;
+use super::window::Window;
 use super::{Answer, Class, Done, Link, Region, Request};
 use crate::counters::Counters;
 use crate::{Error, Result};
@@ -22,6 +23,9 @@ use crate::{Error, Result};
 /// The slots of each [`Class`]. Those of `Flush` are the window of asynchronous writes.
 const SHARES: [usize; 4] = [2, 6, 40, 16];
 const _: () = assert!(SHARES[0] + SHARES[1] + SHARES[2] + SHARES[3] == SLOTS);
+
+/// A request that is unanswered for this long may be waiting at the server, not on the link.
+const PROBE_AFTER: Duration = Duration::from_millis(20);
 
 /// Completions to run once the lock is released.
 pub(super) type Finished<E> = Vec<(Done<E>, Answer)>;
@@ -43,6 +47,8 @@ struct Flight<E> {
     sent: Option<Duration>,
     /// Whether it may also have run on an earlier connection than that.
     is_repeat: bool,
+    /// The bytes of the window that it takes.
+    on_link: usize,
 }
 
 /// Memory that a server may still write to, through a connection that is closed.
@@ -58,10 +64,20 @@ pub(super) struct Slots<E> {
     /// As `last_heard`, but a connection on which the session never recovers does not count.
     pub last_served: Duration,
     pub last_renewal: Duration,
+    /// Whether a renewal awaits its answer, and since when one has.
     pub renewing: bool,
+    pub renewing_since: Duration,
+    pub window: Window,
+    bulk_progress: Option<u64>,
+    /// When the host last woke from a suspend, and how far the lease had reached then.
+    woken: Option<(Duration, Duration)>,
     /// How far answered messages have renewed the lease.
     pub earned: Duration,
     pub caps: Vec<Duration>,
+    /// How far the server has since put off the revocation of all recalls.
+    pub caps_extended: Duration,
+    /// When the latest renewal that was answered went out.
+    pub last_answered: Duration,
     pub reaping: bool,
     /// While the client reclaims, it cannot tell what it holds. These callbacks wait until it can.
     pub deferred: Option<Vec<Callback>>,
@@ -91,8 +107,14 @@ impl<E> Slots<E> {
             last_served: Duration::ZERO,
             last_renewal: Duration::ZERO,
             renewing: false,
+            renewing_since: Duration::ZERO,
+            window: Window::unlimited(),
+            bulk_progress: None,
+            woken: None,
             earned: Duration::ZERO,
             caps: Vec::new(),
+            caps_extended: Duration::ZERO,
+            last_answered: Duration::ZERO,
             reaping: false,
             deferred: None,
             sleepers: 0,
@@ -111,24 +133,93 @@ impl<E> Slots<E> {
 
     pub fn trust(&self) -> Duration {
         let earned = if matches!(self.phase, Phase::Up) { self.earned } else { Duration::ZERO };
-        self.caps.iter().fold(earned, |trust, cap| trust.min(*cap))
+        self.caps.iter().map(|&cap| self.reach_of(cap)).fold(earned, Duration::min)
+    }
+
+    fn reach_of(&self, cap: Duration) -> Duration {
+        let is_void = self.woken.is_some_and(|(_, void_until)| cap <= void_until);
+        if is_void { self.caps_extended } else { cap.max(self.caps_extended) }
+    }
+
+    /// The server revokes no recall for `time` after the renewal that went out at `sent`.
+    pub fn extend_caps(&mut self, sent: Duration, time: Duration) {
+        if self.woken.is_none_or(|(woken, _)| sent > woken) {
+            let lasts = (time - time / 8).saturating_sub(clock::COARSE_LAG + self.lease / 16);
+            self.caps_extended = self.caps_extended.max(sent.min(self.last_renewal) + lasts);
+        }
+    }
+
+    /// Whether a cap has been reached for good. The server may have put the revocation off while it
+    /// waited for its disk or the link, so a cap that has just been reached has it asked.
+    pub fn is_cap_spent(&mut self, cap: Duration) -> bool {
+        let reach = self.reach_of(cap);
+        if reach > clock::coarse() {
+            return false;
+        }
+        let is_known = self.last_answered >= reach || matches!(self.phase, Phase::Ended);
+        if !is_known && self.last_renewal < reach {
+            self.renew();
+        }
+        is_known
+    }
+
+    /// The host has been suspended, so the times of all that was sent before say nothing.
+    pub fn void_lease(&mut self) {
+        let reached = self.caps.iter().copied().fold(self.earned, Duration::max);
+        (self.woken, self.earned) = (Some((clock::coarse(), reached)), Duration::ZERO);
+        self.caps_extended = Duration::ZERO;
     }
 
     /// A message that went out at `sent` was answered. The margin allows for clocks that drift.
     pub fn earn(&mut self, sent: Duration) {
         let lasts = (self.lease - self.lease / 8).saturating_sub(clock::COARSE_LAG);
         // A recall's time runs from when it came, not from when it is handled.
-        if self.deferred.as_ref().is_none_or(Vec::is_empty) {
+        if self.deferred.as_ref().is_none_or(Vec::is_empty)
+            && self.woken.is_none_or(|(woken, _)| sent > woken)
+        {
             self.earned = self.earned.max(sent + lasts);
         }
     }
 
     pub fn renew(&mut self) {
         if self.link.is_some() {
-            (self.last_renewal, self.renewing) = (clock::coarse(), true);
-            let token = self.last_renewal.as_nanos() as u64;
+            self.last_renewal = clock::coarse();
+            if !std::mem::replace(&mut self.renewing, true) {
+                self.renewing_since = self.last_renewal;
+            }
+            let token = (self.last_renewal.as_nanos() as u64).max(1);
             self.send_plain(&ClientMessage::Notice(Notice::Renew { token }));
         }
+    }
+
+    /// Takes the answer to the renewal that went out at `sent`.
+    pub fn renewed(&mut self, sent: Duration) {
+        let sent = sent.min(self.last_renewal);
+        (self.renewing, self.renewing_since) = (sent < self.last_renewal, self.last_renewal);
+        self.last_answered = self.last_answered.max(sent);
+        self.earn(sent);
+        self.window.renewed(clock::coarse().saturating_sub(sent));
+        // What the renewal has overtaken is waiting at the server, and leaves the link to others.
+        for flight in self.flights.iter_mut().flatten() {
+            if flight.sent.is_some_and(|it| it + PROBE_AFTER <= sent) {
+                self.window.leave(std::mem::take(&mut flight.on_link));
+            }
+        }
+    }
+
+    /// Whether a renewal should find out if the requests that fill the window are on the link.
+    pub fn should_probe(&self, now: Duration) -> bool {
+        let is_late =
+            |it: &Flight<E>| it.on_link > 0 && it.sent.is_some_and(|it| it + PROBE_AFTER <= now);
+        self.window.is_holding_back()
+            && !self.renewing
+            && self.flights.iter().flatten().any(is_late)
+    }
+
+    /// Whether a long message has moved on since the last look.
+    pub fn is_bulk_moving(&mut self) -> bool {
+        let progress = self.link.as_ref().and_then(|link| link.connection.bulk_progress());
+        std::mem::replace(&mut self.bulk_progress, progress) != progress && progress.is_some()
     }
 
     /// A failure to send shows when the connection is next polled.
@@ -167,9 +258,17 @@ impl<E> Slots<E> {
         if let Some(error) = refusal {
             return vec![(done, Answer::failed(&error, false))];
         }
-        let (pins, submitted) = (SmallVec::new(), clock::coarse());
-        let flight =
-            Flight { request, done, pins, sequence: 0, submitted, sent: None, is_repeat: false };
+        let (pins, submitted, on_link) = (SmallVec::new(), clock::coarse(), 0);
+        let flight = Flight {
+            request,
+            done,
+            pins,
+            sequence: 0,
+            submitted,
+            sent: None,
+            is_repeat: false,
+            on_link,
+        };
         self.backlog[flight.request.class as usize].push_back(flight);
         self.pump(counters)
     }
@@ -182,16 +281,26 @@ impl<E> Slots<E> {
             Phase::Recovering => 1,
             _ => 0,
         };
+        // Once data has to wait for the window, that of later classes does not pass it.
+        let mut is_full = false;
         for (class, share) in SHARES.into_iter().enumerate().take(classes) {
             while self.busy[class] < share
                 && let Some(slot) = self.flights.iter().position(Option::is_none)
                 && let Some(mut flight) = self.backlog[class].pop_front()
             {
+                let bytes = flight.request.bytes();
+                if bytes > 0 && (is_full || !self.window.admits(bytes)) {
+                    self.backlog[class].push_front(flight);
+                    is_full = true;
+                    break;
+                }
                 self.sequence += 1;
                 flight.sequence = self.sequence;
                 match self.send(slot, &mut flight, counters) {
                     Ok(()) => {
                         self.busy[class] += 1;
+                        self.window.enter(bytes);
+                        flight.on_link = bytes;
                         self.flights[slot] = Some(flight);
                     }
                     // Locked memory comes free as requests complete.
@@ -265,6 +374,10 @@ impl<E> Slots<E> {
         let slot = self.flights.get_mut(usize::from(reply.slot))?;
         let flight = slot.take_if(|flight| flight.sequence == reply.sequence)?;
         self.busy[flight.request.class as usize] -= 1;
+        if flight.on_link > 0 {
+            let time = clock::coarse().saturating_sub(flight.sent.unwrap_or_default());
+            self.window.answered(flight.on_link, time);
+        }
         // A replayed reply may answer an earlier sending.
         if let (Some(sent), false) = (flight.sent, reply.replayed) {
             self.earn(sent);

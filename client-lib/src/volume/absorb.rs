@@ -76,6 +76,7 @@ impl Volume {
         if replayed {
             return;
         }
+        self.write_clock.observe(told.attr.ctime);
         self.check_disk(inode, state, told);
         if told.version != state.version {
             state.version = told.version;
@@ -90,7 +91,13 @@ impl Volume {
             state.rights = told.rights;
         }
         if new.ctime < old.ctime && state.held.covers(Range::ALL, Mode::Shared) {
-            new = Attr { mtime: old.mtime, ctime: old.ctime, blocks: old.blocks, ..new };
+            let Attr { mtime, ctime, blocks, rdev, .. } = old;
+            new = Attr { mtime, ctime, blocks, rdev, ..new };
+        } else if new.rdev == 0
+            && (new.ctime, new.mtime, new.mode) == (old.ctime, old.mtime, old.mode)
+        {
+            // A server that has restarted no longer knows which change time to show.
+            new.rdev = old.rdev;
         }
         state.attr = new;
         if state.held.tail().is_none() || inode.format != libc::S_IFREG {

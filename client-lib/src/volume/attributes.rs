@@ -58,7 +58,8 @@ impl Volume {
             }
             // Another client may have written later.
             if !state.held.covers(Range::ALL, Mode::Exclusive) {
-                metadata.attr.mtime = metadata.attr.mtime.max(told.attr.mtime);
+                let mtime = told.attr.mtime.min(told.attr.shown_ctime());
+                metadata.attr.mtime = metadata.attr.mtime.max(mtime);
             }
             Ok((metadata, told.rights))
         })
@@ -119,7 +120,15 @@ impl Volume {
         let sets_id = changes.mode.is_some_and(|mode| mode & SET_ID != 0);
         let mut terms = Terms { fence, only_if_held: false };
         if let Some(size) = changes.size {
-            self.flush_for_truncation(inode, size)?;
+            let flushed = self.flush_file(inode);
+            let is_full = |error: &Error| matches!(error.errno(), libc::ENOSPC | libc::EDQUOT);
+            match flushed {
+                Err(error) if is_full(&error) && only_size(&changes) => {
+                    self.check_sole_holds(inode)?;
+                    return self.truncate_unflushed(caller, inode, size, terms.fence, error);
+                }
+                flushed => flushed?,
+            }
             terms.only_if_held = self.check_sole_holds(inode)?;
         } else if changes.mtime.is_some() || sets_id {
             self.flush_file(inode)?;
@@ -131,7 +140,6 @@ impl Volume {
 
     fn change_attributes(&self, inode: &Arc<Inode>, request: Request, bytes: Range) -> Result<()> {
         let inode = Arc::clone(inode);
-        let only_size = |it: &Changes| *it == Changes { size: it.size, ..Changes::default() };
         let claims_attrs =
             !matches!(&request.ops[..], [Op::SetAttr { changes, .. }] if only_size(changes));
         self.provider.call(request, move |volume, mut answer| {
@@ -165,6 +173,10 @@ impl Volume {
         let op = Op::SetXattr { node: inode.id, name, value, flags: flags as u32 };
         self.change_attributes(inode, caller.request(vec![op]), Range::new(0, 0))
     }
+}
+
+fn only_size(changes: &Changes) -> bool {
+    *changes == Changes { size: changes.size, ..Changes::default() }
 }
 
 pub(super) fn check_xattr_name(name: &[u8]) -> Result<()> {

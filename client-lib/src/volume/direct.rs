@@ -310,11 +310,19 @@ impl OpenFile {
             std::iter::once(write).chain(sync.then_some(Op::Commit { node, mtime: None })).collect()
         };
         let (inode, changed) = (Arc::clone(&self.inode), Arc::clone(&self.inode));
+        let earlier = inode.state.read().uncached;
         let land = move |volume: &Volume, mut answer: Answer| {
             let is_fenced = answer.failed_with(libc::ECANCELED);
             let written = volume.wrote(&inode, &mut answer);
             let written = written.map_err(|error| if is_fenced { fenced_off() } else { error })?;
-            sync.then(|| answer.take()).transpose()?;
+            if sync {
+                volume.check_commit(&inode, &answer);
+                answer.take()?;
+                // The commit covers this write, and those that were answered before it was sent.
+                let mut state = inode.state.write();
+                state.committed = state.committed.max(earlier);
+                state.committed += u64::from(state.committed + 1 == state.uncached);
+            }
             Ok((written.end - written.start) as usize)
         };
         volume.launch(parts, job, ops, land, move |volume| volume.end_change(&changed));

@@ -9,7 +9,6 @@ use dafs_os::clock;
 use dafs_os::sync::Mutex;
 use dafs_proto::limits::{MAX_CHAIN, MAX_SEGMENTS};
 use dafs_proto::{Data, Failure, Mode, Op, Outcome, Range, Time};
-use dafs_transport::MAX_TRANSFER;
 
 use super::inode::{Inode, State};
 use super::ranges::Ranges;
@@ -129,7 +128,7 @@ impl Volume {
         most: usize,
     ) -> (Vec<Request>, Vec<(u64, Buffer)>, usize) {
         let (mut requests, mut blocks, mut total) = (Vec::<Request>::new(), Vec::new(), 0);
-        let (mut in_request, mut reached) = (0, u64::MAX);
+        let (mut in_request, mut reached, piece) = (0, u64::MAX, self.provider.largest_transfer());
         let size = self.block_size() as u64;
         for &number in state.blocks.dirty() {
             let block = state.blocks.ready(number);
@@ -138,7 +137,7 @@ impl Volume {
             let bytes = block.dirty.start as usize..block.dirty.end as usize;
             let offset = number * size + bytes.start as u64;
             let has_room = requests.last().is_some_and(|request| {
-                in_request + bytes.len() <= MAX_TRANSFER
+                in_request + bytes.len() <= piece
                     && request.ops.len() < MAX_CHAIN - 1
                     && request.buffers.len() < MAX_SEGMENTS
             });
@@ -203,10 +202,32 @@ impl Volume {
     fn commit(&self, round: &Arc<Round>, writes: Option<Request>) {
         let mut request = writes.unwrap_or_else(|| Request::new(Vec::new()));
         request.ops.push(Op::Commit { node: round.inode.id, mtime: round.mtime });
-        let round = Arc::clone(round);
+        let (round, writes) = (Arc::clone(round), request.ops.len() - 1);
         self.provider.submit(request.of_class(round.class), move |volume, answer| {
+            if answer.outcomes_left() == writes {
+                volume.check_commit(&round.inode, &answer);
+            }
             volume.end_round(&round, answer, true);
         });
+    }
+
+    /// Takes in an answer whose next operation is a `Commit`. The server tells of a failed sync once.
+    /// Delayed writes are then sent again, but those that went past the cache may be lost.
+    pub(super) fn check_commit(&self, inode: &Inode, answer: &Answer) {
+        let is_of_disk = |failure: &&Failure| {
+            let others = [libc::ETIMEDOUT, libc::ENOTCONN, libc::ESTALE, libc::ECANCELED];
+            !others.contains(&failure.code) && failure.code != Failure::WOULD_WAIT
+        };
+        let Some(failure) = answer.failure.as_ref().filter(is_of_disk) else { return };
+        let mut state = inode.state.write();
+        // The answer to a change that is on its way may have been overtaken by this one.
+        if state.is_unsynced() || state.changing > u32::from(state.disowning) {
+            state.committed = state.uncached;
+            let (name, cause) = (state.name(), Error::from(failure.clone()));
+            let why =
+                format!("uncached writes to \"{name}\" may be lost: {cause}; write them again");
+            inode.report_loss(&mut state, Error::new(libc::EIO, why));
+        }
     }
 
     fn end_round(&self, round: &Round, mut answer: Answer, wrote: bool) {

@@ -96,6 +96,8 @@ pub(super) struct Rare {
     /// What was held when the session lapsed, until it is reclaimed.
     pub former: Option<Ranges>,
     pub had_attrs: bool,
+    /// Meanwhile: whether another client may have removed the file without this one knowing.
+    pub may_be_removed: bool,
     pub locks: Vec<dafs_proto::Lock>,
     pub leaving: Vec<Leaving>,
     /// The owners under whose strong locks writes were lost.
@@ -119,6 +121,7 @@ static USUAL: Rare = Rare {
     excused: 0,
     former: None,
     had_attrs: false,
+    may_be_removed: false,
     locks: Vec::new(),
     leaving: Vec::new(),
     spoiled: Vec::new(),
@@ -254,9 +257,7 @@ impl State {
     pub fn attributes(&self) -> Attr {
         let mut attr = Attr { size: self.size, ..self.attr };
         if let Some(written) = self.written {
-            (attr.mtime, attr.ctime) = (written, written.max(attr.ctime));
-            // Programs take a file with no blocks for one hole.
-            attr.blocks = attr.blocks.max(self.size.div_ceil(512));
+            attr.add_delayed_writes(written);
         }
         attr
     }

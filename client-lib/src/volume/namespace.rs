@@ -86,8 +86,8 @@ impl Volume {
         let mut state = inode.state.write();
         state.attr.links = attr.links;
         // After a restart the change time vouches for the cache, so it moves only with what is held.
-        if state.held.covers(Range::ALL, Mode::Shared) {
-            state.attr.ctime = state.attr.ctime.max(attr.ctime);
+        if state.held.covers(Range::ALL, Mode::Shared) && state.attr.ctime <= attr.ctime {
+            (state.attr.ctime, state.attr.rdev) = (attr.ctime, attr.rdev);
         }
         self.keep_attributes(inode, &state);
     }

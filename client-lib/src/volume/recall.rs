@@ -3,11 +3,11 @@
 //! A recalled range goes out of use when the recall arrives, unless a hold or a watcher still needs
 //! it. Then the client's trust in its lease stops growing instead, so it ends before a revocation.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dafs_os::clock;
 use dafs_os::sync::Mutex;
 use dafs_proto::{Mode, NodeId, Notice, Object, Opens, Range, Recall};
 
@@ -105,8 +105,15 @@ impl Volume {
         watchers.push(watcher);
     }
 
-    pub(super) fn watchers(&self) -> Vec<Arc<dyn Watcher>> {
-        self.recalls.watchers.lock().iter().filter_map(Weak::upgrade).collect()
+    pub(super) fn tell_watchers(&self, tell: impl Fn(&dyn Watcher)) {
+        let watchers =
+            Vec::from_iter(self.recalls.watchers.lock().iter().filter_map(Weak::upgrade));
+        for watcher in watchers {
+            // A watcher may be the application's code. Its panic must not keep a recall waiting.
+            if catch_unwind(AssertUnwindSafe(|| tell(&*watcher))).is_err() {
+                tracing::error!("a watcher has panicked, so what it caches may be stale");
+            }
+        }
     }
 
     fn is_watched(&self) -> bool {
@@ -118,7 +125,7 @@ impl Volume {
         if self.is_watched() && !self.recalls.announcing_lapse.swap(true, SeqCst) {
             self.delegate(|volume| {
                 volume.recalls.announcing_lapse.store(false, SeqCst);
-                volume.watchers().iter().for_each(|watcher| watcher.lapsed());
+                volume.tell_watchers(|watcher| watcher.lapsed());
             });
         }
     }
@@ -153,7 +160,7 @@ impl Volume {
         }
         self.delegate(move |volume| {
             let node = Arc::clone(&inode).into_node();
-            volume.watchers().iter().for_each(|it| it.recalled(&node, &Recalled::Attributes));
+            volume.tell_watchers(|it| it.recalled(&node, &Recalled::Attributes));
             answer(volume, &inode);
         });
     }
@@ -216,7 +223,8 @@ impl Volume {
             self.provider.wait_until(None, || {
                 let mut state = inode.state.write();
                 let cap = state.pending(key).and_then(|pending| pending.cap);
-                let is_free = state.rare().pins == 0 || cap.is_none_or(|it| it <= clock::coarse());
+                let is_free =
+                    state.rare().pins == 0 || cap.is_none_or(|it| self.provider.is_cap_spent(it));
                 is_free.then(|| step(&mut state)).is_some()
             })
         };
@@ -231,7 +239,7 @@ impl Volume {
         if let Some(what) = what {
             let node = Arc::clone(inode).into_node();
             self.provider.signal();
-            self.watchers().iter().for_each(|watcher| watcher.recalled(&node, &what));
+            self.tell_watchers(|watcher| watcher.recalled(&node, &what));
         }
         inode.state.write().pending(key).into_iter().for_each(|it| it.announcing = false);
         when_free(&mut |state| self.stop_using(state, key));
@@ -246,7 +254,7 @@ impl Volume {
         let inodes = self.recalls.put_off.lock().clone();
         for inode in inodes {
             let mut state = inode.state.write();
-            let is_due = |it: &&Pending| it.cap.is_some_and(|cap| cap <= clock::coarse());
+            let is_due = |it: &&Pending| it.cap.is_some_and(|cap| self.provider.is_cap_spent(cap));
             let keys: Vec<_> =
                 state.rare().recalls.iter().filter(is_due).map(|it| it.key).collect();
             keys.into_iter().for_each(|key| self.stop_using(&mut state, key));

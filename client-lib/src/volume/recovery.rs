@@ -67,6 +67,7 @@ impl Events for Volume {
             Callback::Recall(recall) => self.recalled(recall),
             Callback::GetAttr { id, node } => self.tell_attributes(id, node),
             Callback::Locked { ticket, failure } => self.locked(ticket, failure),
+            Callback::RecallsExtended { .. } => {}
             Callback::Renewed { stamp, .. } => {
                 // During a recovery the stamp says nothing of what is cached.
                 let is_up = self.provider.is_up();
@@ -120,6 +121,8 @@ impl Events for Volume {
             }
             if has_lapsed {
                 self.lapse(inode, &mut state, continuity);
+                // A power cut can take a new file's name, and that is a loss.
+                state.rare_mut().may_be_removed &= !has_rebooted;
             }
         }
         let by_stamp = continuity == Continuity::Expired
@@ -170,6 +173,11 @@ impl Volume {
         }
         self.void_recalls(state);
         state.void_round();
+        // Whoever removes a file first recalls its attributes, unless this client had expired.
+        let is_unheld = !state.attrs_held && state.rare().former.is_none();
+        let rare = state.rare_mut();
+        rare.may_be_removed = rare.former.is_some() && rare.may_be_removed;
+        rare.may_be_removed |= is_unheld || continuity == Continuity::Expired;
         state.rare_mut().had_attrs = state.attrs_held;
         (state.held, state.attrs_held, state.by_volume) = (Ranges::default(), false, false);
         if continuity != Continuity::Expired {
@@ -236,7 +244,7 @@ impl Volume {
         let session = self.recovery.lock().sessions;
         self.delegate(move |volume| {
             let reclaimed = volume.reclaim(inodes, Class::Urgent);
-            volume.watchers().iter().for_each(|watcher| watcher.lapsed());
+            volume.tell_watchers(|watcher| watcher.lapsed());
             if reclaimed.is_ok() && volume.recovery.lock().sessions == session {
                 volume.provider.notify(Notice::Returned { recall: id, opens: None });
             }
@@ -324,7 +332,10 @@ impl Volume {
         let mut state = inode.state.write();
         state.rare_mut().former = None;
         let Some(Reclaimed { entry, unchanged }) = told else {
-            let lost = self.bury(inode, &mut state) * u64::from(state.attr.links > 0);
+            // Nobody can miss what was written to a file that is both removed and closed.
+            let is_removed =
+                state.attr.links == 0 || state.rare().may_be_removed && !inode.opens.lock().any();
+            let lost = self.bury(inode, &mut state) * u64::from(!is_removed);
             self.lose(inode, &mut state, lost, "the server no longer has the file");
             drop(state);
             let mut recovery = self.recovery.lock();

@@ -54,22 +54,6 @@ impl Volume {
         Ok(())
     }
 
-    /// As `flush_file`. If the disk is full, cutting a file short must still work.
-    pub(super) fn flush_for_truncation(&self, inode: &Arc<Inode>, size: u64) -> Result<()> {
-        match (self.flush_file(inode), &self.pool) {
-            (Err(error), Some(pool)) if matches!(error.errno(), libc::ENOSPC | libc::EDQUOT) => {
-                let mut state = inode.state.write();
-                let block = self.block_size() as u64;
-                state.blocks.discard(&pool.cache, size.div_ceil(block)..u64::MAX, |_, _| true);
-                self.drop_from_disk(inode, dafs_proto::Range::from(size));
-                self.settle(inode, &mut state);
-                drop(state);
-                self.flush_file(inode)
-            }
-            (result, _) => result,
-        }
-    }
-
     /// Flushes every file, and gives the first failure or loss that nobody has been told of.
     pub(super) fn flush_all(&self) -> Result<()> {
         let mut result = Ok(());

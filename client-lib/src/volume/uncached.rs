@@ -92,12 +92,24 @@ impl Volume {
     fn pipeline<T>(
         &self,
         len: usize,
+        send: impl FnMut(Bytes<usize>, bool) -> Result<(Route, Promise<T>)>,
+        land: impl FnMut(Bytes<usize>, &Route, T) -> Result<usize>,
+    ) -> (usize, Result<()>) {
+        // Unwinding would hand the caller memory that the server can still reach.
+        dafs_os::thread::abort_on_panic(|| self.move_pieces(len, send, land))
+    }
+
+    fn move_pieces<T>(
+        &self,
+        len: usize,
         mut send: impl FnMut(Bytes<usize>, bool) -> Result<(Route, Promise<T>)>,
         mut land: impl FnMut(Bytes<usize>, &Route, T) -> Result<usize>,
     ) -> (usize, Result<()>) {
         let (mut done, mut inline) = (0, false);
         loop {
-            let most = if inline { MAX_INLINE } else { MAX_TRANSFER };
+            // A transfer within one block stays in one request, which makes it atomic.
+            let most = self.provider.largest_transfer().max(self.block_size()).min(MAX_TRANSFER);
+            let most = if inline { MAX_INLINE } else { most };
             let (mut flying, mut sent, mut stop) = (VecDeque::new(), done, None);
             while !flying.is_empty() || (sent < len && stop.is_none()) {
                 if flying.len() < WINDOW && sent < len && stop.is_none() {

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use dafs_cache::Buffer;
-use dafs_os::clock;
 use dafs_proto::limits::MAX_OFFSET;
 use dafs_proto::{Mode, Range};
 use smallvec::SmallVec;
@@ -179,7 +178,7 @@ impl OpenFile {
             }
         }
         state.size = state.size.max(end);
-        state.written = Some(clock::wall().into());
+        state.written = Some(volume.write_clock.now(&state));
         volume.dirty.note(&self.inode, &mut state);
         Attempt::Wrote(start..end)
     }

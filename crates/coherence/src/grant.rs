@@ -60,6 +60,22 @@ impl<K: Key> Table<K> {
         Some(Held { range, mode })
     }
 
+    /// Gives the holder back what it had from an earlier table, unless another holds it now. That
+    /// passes all waiters, which recall it in their turn: a refusal would lose its delayed writes.
+    pub fn reinstate(&mut self, claim: Claim, need: Need<K>) -> bool {
+        let Some(holder) = self.running(claim) else { return false };
+        let is_free = self.records.get(&need.place()).is_none_or(|record| {
+            record.holdings.conflicts(holder, need.range(), need.mode).next().is_none()
+        });
+        if is_free {
+            self.grant(claim, holder, need);
+            for waiter in &self.waiting {
+                self.requests.entry(*waiter).and_modify(|request| request.recalled = false);
+            }
+        }
+        is_free
+    }
+
     /// Whether the holder has yet to answer a recall of any of `need`.
     pub fn is_recalling(&self, holder: Holder, need: Need<K>) -> bool {
         let asked = self.records.get(&need.place()).map_or(&[][..], |it| it.asked_of(holder));

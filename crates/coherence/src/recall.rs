@@ -93,22 +93,45 @@ impl<K: Key> Table<K> {
         let places = [Place { node, kind: Kind::Data }, Place { node, kind: Kind::Attrs }];
         let is_asked =
             |place| self.records.get(place).is_some_and(|it| !it.asked_of(holder).is_empty());
-        let counts = self.asked.contains(&holder)
-            && places.iter().chain([&self.volume]).any(is_asked)
-            && self.members.get(&holder).is_some_and(|it| !it.recalls.stuck.contains(&node));
+        let counts =
+            self.asked.contains(&holder) && places.iter().chain([&self.volume]).any(is_asked);
         if counts {
-            self.members.entry(holder).and_modify(|member| member.recalls.progressed = now);
+            self.extend_recalls(holder, now);
         }
         counts
     }
 
-    /// The holder's write-back of `node` has failed. Its further tries are no progress, or a full
-    /// disk would keep others waiting for ever.
-    pub fn stall(&mut self, holder: Holder, node: K) {
-        if let Some(member) = self.members.get_mut(&holder).filter(|_| self.asked.contains(&holder))
-        {
-            member.recalls.stuck.insert(node);
+    /// Gives all the holder's recalls another lease from `now`.
+    pub fn extend_recalls(&mut self, holder: Holder, now: Duration) {
+        self.members.entry(holder).and_modify(|member| member.recalls.progressed = now);
+    }
+
+    /// The export has refused the holder's write-back of `node`. From the second refusal during a
+    /// recall on, this gives the claims that wait for the recalled bytes, for the caller to fail:
+    /// a revocation would let them see the file without writes that were acknowledged.
+    pub fn write_back_failed(&mut self, holder: Holder, node: K) -> Vec<(Claim, Mode)> {
+        let Some(record) = self.records.get(&Place { node, kind: Kind::Data }) else {
+            return Vec::new();
+        };
+        let asked = record.asked_of(holder);
+        let member = self.members.get_mut(&holder).filter(|_| !asked.is_empty());
+        if member.is_none_or(|member| member.recalls.stuck.insert(node)) {
+            return Vec::new();
         }
+        let waiting = record.stakes.iter().filter(|stake| stake.standing == Standing::Waiting);
+        let hindered =
+            waiting.filter(|stake| asked.iter().any(|it| it.range.overlaps(stake.range)));
+        hindered.map(|stake| (stake.claim, stake.mode)).collect()
+    }
+
+    /// Whether the export has refused a write-back of `node` that a recall waits for.
+    pub fn is_stuck(&self, holder: Holder, node: K) -> bool {
+        self.members.get(&holder).is_some_and(|member| member.recalls.stuck.contains(&node))
+    }
+
+    /// Whether a waiting claim has sent its recalls.
+    pub fn has_recalled(&self, claim: Claim) -> bool {
+        self.requests.get(&claim).is_some_and(|request| request.recalled)
     }
 
     /// The recalls that the holder has not answered, revoked or not, oldest first.
@@ -135,8 +158,26 @@ impl<K: Key> Table<K> {
 
     /// Revokes the recalls on which their holders have been idle for a lease.
     pub fn tick(&mut self, now: Duration) {
+        self.revoke_overdue(self.asked.clone(), now);
+    }
+
+    /// Whether the holder has been idle on a recall for a lease.
+    pub fn is_overdue(&self, holder: Holder, now: Duration) -> bool {
+        let oldest = self.members.get(&holder).and_then(|member| member.recalls.oldest());
+        oldest.is_some_and(|(_, since)| since.saturating_add(self.lease) <= now)
+    }
+
+    /// When the first of the holder's recalls would be revoked, if it has some and none has been.
+    pub fn revocation_time(&self, holder: Holder) -> Option<Duration> {
+        let recalls = &self.members.get(&holder)?.recalls;
+        let (_, since) = recalls.oldest().filter(|_| recalls.revoked.is_empty())?;
+        Some(since.saturating_add(self.lease))
+    }
+
+    /// As [`tick`](Self::tick), for these holders alone.
+    pub fn revoke_overdue(&mut self, holders: impl IntoIterator<Item = Holder>, now: Duration) {
         let mut woken = Vec::new();
-        for holder in self.asked.clone() {
+        for holder in holders {
             while let Some(member) = self.members.get_mut(&holder)
                 && let Some((recall, since)) = member.recalls.oldest()
                 && since.saturating_add(self.lease) <= now

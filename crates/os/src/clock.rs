@@ -31,6 +31,27 @@ pub fn wall() -> Duration {
     read(libc::CLOCK_REALTIME)
 }
 
+/// Time since the Unix epoch as of the last timer tick, which is what Linux dates files by.
+#[inline]
+pub fn coarse_wall() -> Duration {
+    read(libc::CLOCK_REALTIME_COARSE)
+}
+
+/// Whole seconds since the Unix epoch. It is the cheapest clock that goes on in a suspend.
+#[inline]
+pub fn wall_seconds() -> u64 {
+    if simulator().is_some() {
+        return coarse_wall().as_secs();
+    }
+    // SAFETY: `time` takes a null pointer.
+    unsafe { libc::time(std::ptr::null_mut()) }.max(0) as u64
+}
+
+/// How long the host has been suspended since it booted. It may be too little, never too much.
+pub fn time_suspended() -> Duration {
+    since_boot().saturating_sub(now())
+}
+
 #[inline]
 fn read(clock: libc::clockid_t) -> Duration {
     if let Some(simulator) = simulator() {

@@ -3,16 +3,29 @@
 //! The hooks exist only in builds with debug assertions. In a release build [`simulator`] is the
 //! constant `None`, so they cost nothing and no planted bug can be reached.
 
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use rustix::fs::Statx;
+use rustix::io::Result;
 
 /// Whether this build has the hooks.
 pub const AVAILABLE: bool = cfg!(debug_assertions);
 
 static SIMULATOR: OnceLock<&'static dyn Simulator> = OnceLock::new();
+
+/// What the server is about to ask of a disk.
+#[derive(Debug)]
+pub enum DiskCall<'a> {
+    /// Any change in the export. It may stall.
+    Change,
+    /// A write of these bytes of a file, within a change. It may fail.
+    Write(BorrowedFd<'a>, Range<u64>),
+    /// A change in the state directory. It may stall or fail.
+    State,
+}
 
 /// Runs one thread at a time, under virtual time. Its threads may share thread-local storage.
 pub trait Simulator: Sync {
@@ -43,11 +56,17 @@ pub trait Simulator: Sync {
     /// Replaces what differs from run to run in a file's status: its number and its times.
     fn disguise(&self, status: &mut Statx);
 
+    /// Comes before the real call, which is left out if this fails.
+    fn before(&self, call: DiskCall<'_>) -> Result<()>;
+
     /// Stands for `fsync`.
-    fn sync(&self, file: BorrowedFd<'_>);
+    fn sync(&self, file: BorrowedFd<'_>) -> Result<()>;
 
     /// Stands for `syncfs` of the export, which is `dir`.
-    fn sync_all(&self, dir: BorrowedFd<'_>);
+    fn sync_all(&self, dir: BorrowedFd<'_>) -> Result<()>;
+
+    /// Whether inotify has reported an overflow since the last call.
+    fn take_watch_overflow(&self) -> bool;
 
     /// Whether the export counts as a network file system.
     fn is_storage_remote(&self) -> bool;
@@ -68,6 +87,12 @@ pub fn install(simulator: &'static dyn Simulator) {
 #[inline(always)]
 pub fn simulator() -> Option<&'static dyn Simulator> {
     if AVAILABLE { SIMULATOR.get().copied() } else { None }
+}
+
+/// See [`Simulator::before`].
+#[inline(always)]
+pub fn before(call: DiskCall<'_>) -> Result<()> {
+    simulator().map_or(Ok(()), |simulator| simulator.before(call))
 }
 
 /// See [`Simulator::is_planted`].

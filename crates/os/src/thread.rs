@@ -21,7 +21,7 @@ impl Thread {
     pub fn join(self) {
         match (self.0, simulator()) {
             (Handle::Real(handle), _) if handle.thread().id() != std::thread::current().id() => {
-                // The panic hook has already reported a panic.
+                // It cannot have panicked.
                 let _ = handle.join();
             }
             (Handle::Simulated(thread), Some(simulator)) => simulator.join(thread),
@@ -30,8 +30,30 @@ impl Thread {
     }
 }
 
+/// Runs `work`, and ends the process if it panics.
+///
+/// It is for work that others wait for, or during which a peer may write to borrowed memory.
+/// Unwinding would leave claims taken and free that memory; a crash is a case that peers handle.
+#[inline]
+pub fn abort_on_panic<T>(work: impl FnOnce() -> T) -> T {
+    struct Abort;
+
+    impl Drop for Abort {
+        fn drop(&mut self) {
+            std::process::abort();
+        }
+    }
+
+    let abort = Abort;
+    let result = work();
+    std::mem::forget(abort);
+    result
+}
+
 /// Starts a thread with every signal blocked, so that signals stay with the application's threads.
+/// A panic in it ends the process.
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
+    let work = || abort_on_panic(work);
     if let Some(simulator) = simulator() {
         return Ok(Thread(Handle::Simulated(simulator.spawn(name, Box::new(work)))));
     }
@@ -61,5 +83,23 @@ pub fn yield_now() {
     match simulator() {
         Some(simulator) => simulator.wait(0, Duration::from_micros(1)),
         None => std::thread::yield_now(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
+
+    #[test]
+    fn a_panic_in_a_background_thread_ends_the_process() {
+        const IN_CHILD: &str = "DAFS_TEST_PANICS";
+        if std::env::var_os(IN_CHILD).is_some() {
+            return super::spawn("doomed", || panic!("planted")).unwrap().join();
+        }
+        let mut child = Command::new("sh");
+        child.args(["-c", "ulimit -c 0 && exec \"$0\" a_panic_in_a_background_thread"]);
+        let output = child.arg(std::env::current_exe().unwrap()).env(IN_CHILD, "1").output();
+        assert_eq!(output.unwrap().status.signal(), Some(libc::SIGABRT));
     }
 }

@@ -74,6 +74,12 @@ pub trait Connection: Send + Sync {
     /// Ends the current `wait`, or the next one.
     fn wake(&self);
 
+    /// While a long message is partly through, either way: a count that grows as bytes move. On a
+    /// slow link it shows that the peer is there, though no message arrives.
+    fn bulk_progress(&self) -> Option<u64> {
+        None
+    }
+
     /// Tears the connection down, after a best effort to deliver what was sent.
     fn close(&self);
 

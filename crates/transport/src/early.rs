@@ -57,6 +57,10 @@ impl Connection for Early {
         self.inner.wake();
     }
 
+    fn bulk_progress(&self) -> Option<u64> {
+        self.inner.bulk_progress()
+    }
+
     fn close(&self) {
         self.inner.close();
     }

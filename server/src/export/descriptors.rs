@@ -30,17 +30,11 @@ pub(crate) struct Descriptor {
 }
 
 impl Descriptor {
-    /// `fsync`.
-    pub fn sync(&self) -> rustix::io::Result<()> {
-        sync(self)
-    }
-
     pub fn sync_file_system(&self) -> rustix::io::Result<()> {
         let Some(simulator) = dafs_os::simulation::simulator() else {
             return rustix::fs::syncfs(self);
         };
-        simulator.sync_all(self.as_fd());
-        Ok(())
+        simulator.sync_all(self.as_fd())
     }
 
     pub(super) fn permanent(fd: OwnedFd) -> Arc<Self> {
@@ -181,6 +175,5 @@ pub(crate) fn sync(file: impl AsFd) -> rustix::io::Result<()> {
     let Some(simulator) = dafs_os::simulation::simulator() else {
         return rustix::fs::fsync(file);
     };
-    simulator.sync(file.as_fd());
-    Ok(())
+    simulator.sync(file.as_fd())
 }

@@ -34,6 +34,8 @@ pub(crate) struct Node {
     pub format: u32,
     pub referrers: Mutex<Referrers>,
     pub watched: Watched,
+    /// Held during a sync.
+    pub syncing: Mutex<()>,
     pub(super) place: Mutex<Place>,
 }
 
@@ -67,6 +69,7 @@ impl Node {
             format: stat.attr.format(),
             referrers: Mutex::default(),
             watched: Watched::default(),
+            syncing: Mutex::default(),
             place: Mutex::new(Place { seen: stat.fingerprint(), life, ..Place::default() }),
         }
     }

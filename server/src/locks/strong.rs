@@ -14,7 +14,7 @@ use dafs_proto::{Failure, Lock, LockRecovery, Mode, NodeId, Range, Rights};
 use rustix::io::Errno;
 
 use super::{Asker, LockTable, Locks};
-use crate::export::{self, Node};
+use crate::export::Node;
 use crate::state::Store;
 use crate::volume::{Locked, Volume};
 use crate::watch::Own;
@@ -47,9 +47,11 @@ impl Locked<'_> {
     /// data, and those from before an unlock must be safe.
     pub fn store_lock_change(&mut self, client: u64, id: NodeId, change: Change, asker: Asker) {
         let node = self.holder_of(client).and_then(|holder| self.node(holder, id));
-        self.run_claimed(&[Need::data(id, Range::ALL, Mode::Shared)], move |volume| {
+        self.try_claimed(&[Need::data(id, Range::ALL, Mode::Shared)], move |volume, claimed| {
             let prepared = match node {
-                Some(node) => volume.prepare(&node, change),
+                Some(node) => claimed
+                    .map_err(|refusal| io::Error::other(refusal.detail))
+                    .and_then(|()| volume.prepare(&node, change)),
                 // The file is gone, and so nothing is left to keep safe.
                 None if !matches!(change, Change::Lock(..)) => Ok(()),
                 None => Err(io::Error::from_raw_os_error(libc::ESTALE)),
@@ -140,9 +142,9 @@ impl Volume {
         self.sweep_undo();
     }
 
-    fn prepare(&self, node: &Arc<Node>, change: Change) -> io::Result<()> {
+    fn prepare(self: &Arc<Self>, node: &Arc<Node>, change: Change) -> io::Result<()> {
         let file = self.open_to_roll_back(node)?;
-        export::sync(&file)?;
+        self.sync(node, &file)?;
         match change {
             Change::Lock(lock, number) if lock.recovery == LockRecovery::AutoRecover => {
                 self.store.save_undo(number, &file, lock.range)
@@ -159,7 +161,8 @@ impl Volume {
         let (_, range, number) = rollback;
         let undone = node.as_ref().map_err(|&errno| errno.into()).and_then(|node| {
             let undone = self.open_to_roll_back(node).and_then(|file| {
-                self.watch.own(&[node], Own::Contents, || self.store.undo(number, &file, range))
+                self.watch.own(&[node], Own::Contents, || self.store.undo(number, &file, range))?;
+                Ok(self.sync(node, &file)?)
             });
             node.referrers.lock().note_change(None);
             self.export.advance_epoch();

@@ -38,8 +38,11 @@ impl Step<'_> {
         {
             let attr = &mut state.attr;
             attr.size = attr.size.max(answers.size.unwrap_or(0));
-            if let Some(mtime) = answers.mtime {
-                (attr.mtime, attr.ctime) = (attr.mtime.max(mtime), attr.ctime.max(mtime));
+            if let Some(written) = answers.mtime {
+                let mtime = attr.mtime.min(attr.shown_ctime()).max(written);
+                attr.add_delayed_writes(written);
+                attr.mtime = mtime;
+                self.fit_to_client(attr);
             }
         }
         Ok(Outcome::State(state))
@@ -142,8 +145,6 @@ impl Step<'_> {
             self.change_attrs(node, || {
                 fs::utimensat(dir, name.as_c_str(), &times, AtFlags::empty())
             })?;
-            // A `Commit` must not put the time of earlier writes back.
-            node.referrers.lock().last_writer = None;
         }
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use dafs_coherence::Need;
 use dafs_os::clock;
+use dafs_os::simulation::{self, DiskCall};
 use dafs_proto::{Failure, Mode, NodeId, Op, Range};
 use rustix::io::Errno;
 
@@ -139,13 +140,19 @@ impl Step<'_> {
         change: impl FnOnce() -> std::result::Result<T, Errno>,
     ) -> Result<T> {
         self.require_writable()?;
+        simulation::before(DiskCall::Change)?;
         let act = || self.actor.act(|| self.volume.in_office().then(change).transpose());
         let Some(result) = self.volume.watch.own(changed, Own::Contents, act).transpose() else {
             return Err(self.give_up());
         };
         self.acted.set(true);
-        if result.is_ok() {
-            changed.iter().for_each(|node| node.referrers.lock().note_change(Some(self.holder)));
+        for node in changed.iter().filter(|_| result.is_ok()) {
+            let mut referrers = node.referrers.lock();
+            referrers.note_change(Some(self.holder));
+            let may_be_dropped = referrers.syncs.has_failed_since(self.chain.failed_syncs);
+            referrers.note_unsynced(self.holder, may_be_dropped);
+            drop(referrers);
+            self.redate(node);
         }
         self.export.advance_epoch();
         Ok(result?)
@@ -157,7 +164,15 @@ impl Step<'_> {
         node: &Arc<Node>,
         change: impl FnOnce() -> std::result::Result<(), Errno>,
     ) -> Result<()> {
-        self.volume.watch.own(&[node], Own::Attrs, || self.change(&[], change))
+        let changed = self.volume.watch.own(&[node], Own::Attrs, || self.change(&[], change));
+        changed.inspect(|()| self.redate(node))
+    }
+
+    /// After any change but a write-back, a file shows the times that the export gives it.
+    fn redate(&self, node: &Node) {
+        if node.is_file() && self.chain.writing_back.is_none() {
+            self.volume.write_times.forget(node.id);
+        }
     }
 }
 

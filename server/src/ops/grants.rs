@@ -5,7 +5,9 @@ use std::sync::Arc;
 use dafs_coherence::Need;
 use dafs_os::clock;
 use dafs_proto::limits::{MAX_OFFSET, MAX_REFERENCES};
-use dafs_proto::{Entry, Failure, Held, Mode, NodeId, Outcome, Range, Rights, State};
+use dafs_proto::{
+    Attr, Entry, Failure, Held, Mode, NodeId, Outcome, Range, Rights, State, feature,
+};
 use rustix::io::Errno;
 
 use super::{Result, Step, refuse};
@@ -63,8 +65,8 @@ impl Step<'_> {
                 state.granted.push(Held { range: Range::ALL, mode });
             }
         }
-        state.exact = !state.granted.is_empty()
-            || core.table.writers(node.id).iter().all(|&writer| writer == self.holder);
+        let writers = core.table.writers(node.id);
+        state.exact = !state.granted.is_empty() || writers.iter().all(|&it| it == self.holder);
         state.version = referrers.version(self.holder);
         if let Some(reference) = referrers.get(self.holder) {
             reference.silent |= state.attrs_granted;
@@ -76,11 +78,22 @@ impl Step<'_> {
             _ => self.stat_again(node, seen)?,
         };
         state.attr = stat.attr;
+        if node.is_file() {
+            self.volume.write_times.apply(node.id, &mut state.attr, !writers.is_empty());
+            self.fit_to_client(&mut state.attr);
+        }
         state.rights = self.session_rights(node, &stat);
         if let Some(reference) = node.referrers.lock().get(self.holder).filter(|it| it.silent) {
             reference.may = reference.may | state.rights;
         }
         Ok(state)
+    }
+
+    /// A client of the first release would take a shown change time for a device number.
+    pub(super) fn fit_to_client(&self, file: &mut Attr) {
+        if self.link.features & feature::SHOWN_CTIME == 0 {
+            file.rdev = 0;
+        }
     }
 
     fn stat_again(&self, node: &Arc<Node>, seen: Option<&Stat>) -> Result<Stat> {

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use super::claims::would_wait;
 use super::{Result, Step, Stop, refuse};
 use crate::locks::{Asker, Change, Taken};
-use crate::volume::Locked;
+use crate::volume::{Locked, Phase};
 
 impl Step<'_> {
     pub(super) fn lock(
@@ -27,6 +27,10 @@ impl Step<'_> {
             let in_grace = core.go_on_reclaiming(self.holder);
             if core.locks.table.holds(client, id, &lock) {
                 return Ok(Outcome::Done);
+            }
+            // The server has begun to stop since the request came. The next one is asked again.
+            if matches!(core.phase, Phase::Draining | Phase::Closed) {
+                return Err(self.give_up());
             }
             if !in_grace || is_strong {
                 let detail = "the lock was lost while the client was away";

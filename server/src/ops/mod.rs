@@ -76,12 +76,32 @@ pub(crate) struct Chain {
     exposed: usize,
     /// What is left of the reply for data, names and documents.
     room: usize,
+    /// The volume's count of failed syncs when the request came.
+    failed_syncs: u64,
+    /// The file whose times are kept from moving, because the request is writing it back.
+    writing_back: Option<Arc<Node>>,
 }
 
 impl Chain {
-    pub fn new(len: usize) -> Self {
+    pub fn new(len: usize, failed_syncs: u64) -> Self {
         let (outcomes, room) = (Vec::with_capacity(len), MAX_MESSAGE - FIXED_PART);
-        Self { outcomes, goodbye: false, current: None, exposed: 0, room }
+        Self {
+            outcomes,
+            goodbye: false,
+            current: None,
+            exposed: 0,
+            room,
+            failed_syncs,
+            writing_back: None,
+        }
+    }
+
+    /// Must follow a write-back, before the request does anything else.
+    pub fn end_write_back(&mut self, volume: &Volume) {
+        if let Some(node) = self.writing_back.take() {
+            let ctime = volume.export.stat(&node).map(|stat| stat.attr.ctime);
+            volume.write_times.end(node.id, ctime.ok());
+        }
     }
 }
 
@@ -143,6 +163,9 @@ impl<'a> Step<'a> {
     /// Runs `op`, and adds its outcome to the chain.
     pub fn run(&mut self, op: &Op) -> Result<()> {
         self.enter(op)?;
+        if !matches!(op, Op::WriteBack { .. } | Op::Commit { .. }) {
+            self.chain.end_write_back(self.volume);
+        }
         if self.export.root.storage() == Storage::Remote {
             self.block()?;
         }

@@ -161,8 +161,8 @@ impl Step<'_> {
     fn fill(&self, fd: &Descriptor, offset: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
         if self.avoids_disk() {
             match preadv2(fd, into, offset, ReadWriteFlags::NOWAIT) {
-                Err(Errno::AGAIN) => return Ok(0),
-                Err(Errno::OPNOTSUPP) => {}
+                // A file system that cannot tell whether it would wait is read in the pool.
+                Err(Errno::AGAIN | Errno::OPNOTSUPP) => return Ok(0),
                 result => return Ok(result?),
             }
         }

@@ -26,14 +26,14 @@ impl Step<'_> {
         self.block()?;
         self.require_references(nodes.len())?;
         self.reserve(nodes.iter().map(|it| ENTRY_BYTES + HELD_BYTES * it.held.len()).sum())?;
-        let in_grace = self.volume.lock().go_on_reclaiming(self.holder);
+        self.volume.lock().go_on_reclaiming(self.holder);
         let _honored = self.export.honor(nodes.iter().map(|old| old.node));
         let mut reclaimed = Vec::with_capacity(nodes.len());
         let mut missing = Vec::new();
         for (index, old) in nodes.iter().enumerate() {
             let node = self.find(old)?;
             missing.extend(node.is_none().then_some(index));
-            reclaimed.push(node.map_or(Ok(None), |node| self.take_back(&node, old, in_grace))?);
+            reclaimed.push(node.map_or(Ok(None), |node| self.take_back(&node, old))?);
         }
         if !missing.is_empty() {
             let ids: Vec<_> = missing.iter().map(|&index| nodes[index].node).collect();
@@ -42,7 +42,7 @@ impl Step<'_> {
             drop(still);
             for (index, id) in missing.into_iter().zip(ids) {
                 if let Some(node) = found.get(&id).filter(|node| self.can_reach(node)) {
-                    reclaimed[index] = self.take_back(node, &nodes[index], in_grace)?;
+                    reclaimed[index] = self.take_back(node, &nodes[index])?;
                 }
             }
         }
@@ -52,6 +52,7 @@ impl Step<'_> {
         }
         if last {
             self.volume.lock().recovered(self.holder);
+            self.volume.await_record(self.holder);
         }
         Ok(Outcome::Reclaimed(reclaimed))
     }
@@ -64,6 +65,8 @@ impl Step<'_> {
             return refuse(Errno::STALE);
         }
         core.recovered(self.holder);
+        drop(core);
+        self.volume.await_record(self.holder);
         Ok(Outcome::Done)
     }
 
@@ -92,12 +95,7 @@ impl Step<'_> {
         })
     }
 
-    fn take_back(
-        &self,
-        node: &Arc<Node>,
-        old: &Reclaim,
-        in_grace: bool,
-    ) -> Result<Option<Reclaimed>> {
+    fn take_back(&self, node: &Arc<Node>, old: &Reclaim) -> Result<Option<Reclaimed>> {
         let stat = match self.export.stat(node) {
             Err(Errno::STALE) => return Ok(None),
             stat => stat?,
@@ -112,6 +110,7 @@ impl Step<'_> {
         let may_write = node.is_file() && allowed.contains(Rights::READ | Rights::WRITE);
 
         let mut core = self.volume.lock();
+        let in_grace = core.is_reclaiming(self.holder);
         let referred = core.node(self.holder, node.id).is_some();
         let serial = core.refer(self.holder, node)?;
         core.table.progress(self.holder, node.id, clock::now());
@@ -130,10 +129,23 @@ impl Step<'_> {
             (held.mode == Mode::Shared || may_write)
                 && !held.range.is_empty()
                 && self.may_grant(&core, node)
-                && core.table.try_add(self.claim, &[need(held)], clock::now())
+                && match in_grace {
+                    // In the grace period no other client can have written to what this one held.
+                    true => core.table.reinstate(self.claim, need(held)),
+                    false => core.table.try_add(self.claim, &[need(held)], clock::now()),
+                }
         });
-        let version = node.referrers.lock().version(self.holder);
-        drop(core);
+        if in_grace {
+            granted.append(&mut claimed);
+        }
+        let mut referrers = node.referrers.lock();
+        let version = referrers.version(self.holder);
+        if !referred {
+            let has_missed_failure =
+                core.sessions.get(&self.holder).is_some_and(|it| it.boot != core.boot);
+            referrers.note_unsynced(self.holder, has_missed_failure && may_write);
+        }
+        drop((referrers, core));
 
         let stat = self.restat(node, stat)?;
         let unchanged =
@@ -141,13 +153,12 @@ impl Step<'_> {
         if unchanged {
             node.referrers.lock().shift_version(self.holder, old.version.wrapping_sub(version));
         }
-        // In the grace period nobody else can have written to what it held.
-        if unchanged || in_grace {
+        if unchanged {
             let table = &mut self.volume.lock().table;
             granted.extend(claimed.iter().filter_map(|held| {
                 match table.offer(self.claim, need(held), clock::now()) {
                     true => Some(*held),
-                    false if in_grace || held.mode == Mode::Shared => None,
+                    false if held.mode == Mode::Shared => None,
                     false => table.acquire(self.claim, need(held), true, clock::now()),
                 }
             }));

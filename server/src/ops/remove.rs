@@ -145,7 +145,9 @@ impl Step<'_> {
         let core = self.volume.lock();
         let referrers = node.referrers.lock();
         let others = referrers.iter().filter(|it| it.holder != self.holder && it.may_be_open());
-        let others = others.map(|it| it.holder).filter(|&it| roomy || core.is_live(it));
+        let may_return = |it| core.sessions.get(&it).is_some_and(|it| it.keeps_removed_files);
+        let others = others.map(|it| it.holder);
+        let others = others.filter(|&it| core.is_live(it) || roomy && may_return(it));
         let mut keepers: SmallVec<_> = others.collect();
         // The remover may have delayed writes that the others can still read.
         if let Some(own) = referrers.iter().find(|it| it.holder == self.holder)

@@ -1,12 +1,14 @@
 //! `Write`, `Append`, `WriteBack`, `Allocate` and `Commit`.
 
 use std::io::IoSlice;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use dafs_coherence::Need;
 use dafs_os::clock;
+use dafs_os::simulation::{self, DiskCall};
 use dafs_proto::limits::MAX_OFFSET;
-use dafs_proto::{Data, Failure, Mode, NewTime, NodeId, Outcome, Range, Rights, Time};
+use dafs_proto::{Data, Failure, Mode, NewTime, NodeId, Outcome, Range, Rights, Time, feature};
 use rustix::fs::{self, FallocateFlags};
 use rustix::io::{Errno, pwritev};
 use smallvec::SmallVec;
@@ -75,18 +77,29 @@ impl Step<'_> {
         }
         drop(core);
         let fd = self.export.descriptor(&node, Rights::WRITE)?;
+        self.begin_write_back(&node)?;
         match self.put(&node, &fd, offset, data, false)? {
             (_, Some(error)) => refuse(error),
             (_, None) => Ok(Outcome::Done),
         }
     }
 
-    /// Keeps a write-back that the export refuses from prolonging the holder's recalls.
+    /// Keeps the times that the file shows from moving to those of the write-back.
+    fn begin_write_back(&mut self, node: &Arc<Node>) -> Result<()> {
+        if self.chain.writing_back.as_ref().is_none_or(|file| file.id != node.id) {
+            self.chain.end_write_back(self.volume);
+            self.volume.write_times.begin(node.id, &self.export.stat(node)?.attr);
+            self.chain.writing_back = Some(node.clone());
+        }
+        Ok(())
+    }
+
+    /// Fails those who wait for a write-back that the export refuses.
     pub(super) fn note_failure(&self, node: NodeId, stop: &Stop) {
         if let Stop::Fail(failure) = stop
             && ![Failure::NOT_HELD, Failure::WOULD_WAIT].contains(&failure.code)
         {
-            self.volume.lock().table.stall(self.holder, node);
+            self.volume.lock().write_back_failed(self.holder, node, failure);
         }
     }
 
@@ -120,7 +133,7 @@ impl Step<'_> {
         Ok(Outcome::State(state))
     }
 
-    pub(super) fn commit(&self, node: NodeId, mtime: Option<Time>) -> Result<Outcome> {
+    pub(super) fn commit(&mut self, node: NodeId, mtime: Option<Time>) -> Result<Outcome> {
         let node = self.node(node)?;
         self.block_on_disk()?;
         let mut core = self.volume.lock();
@@ -128,19 +141,39 @@ impl Step<'_> {
         // While it holds a part exclusively, nobody else has the time cached.
         let mtime = mtime.filter(|_| core.table.writers(node.id).contains(&self.holder));
         drop(core);
-        if let Some(mtime) = mtime.filter(|time| time.nanos < 1_000_000_000)
-            && node.referrers.lock().last_writer == Some(self.holder)
-        {
+        if let Some(written) = mtime.filter(|time| time.nanos < 1_000_000_000) {
             let fd = self.export.descriptor(&node, Rights::WRITE)?;
+            self.begin_write_back(&node)?;
+            let keeps_order = self.link.features & feature::SHOWN_CTIME != 0;
+            let mtime = self.volume.write_times.commit(node.id, written, keeps_order);
             // Only the owner may set it. For others, the time of the write-back stands.
-            let times = timestamps(None, Some(NewTime::At(mtime)));
-            let _ = self.change_attrs(&node, || fs::futimens(&*fd, &times));
+            if let Some(times) = mtime.map(|mtime| timestamps(None, Some(NewTime::At(mtime)))) {
+                let _ = self.change_attrs(&node, || fs::futimens(&*fd, &times));
+            }
         }
+        self.chain.end_write_back(self.volume);
         if node.storage() != Storage::Memory {
-            self.sync(&node)?;
+            let synced = self.sync(&node);
             self.volume.lock().table.progress(self.holder, node.id, clock::now());
+            self.check_earlier_syncs(&node).and(synced)?;
         }
         self.state(&node, None, Offer::NOTHING).map(Outcome::State)
+    }
+
+    /// Fails if a sync, whoever asked for it, may have dropped writes of the session's.
+    fn check_earlier_syncs(&self, node: &Node) -> Result<()> {
+        let mut referrers = node.referrers.lock();
+        let own = referrers.get(self.holder);
+        let untold = own.and_then(|reference| reference.unsynced.take_failure(self.link.number));
+        // Another request of the session may have been told of a failure that concerns this one.
+        let crossed = referrers.syncs.has_failed_since(self.chain.failed_syncs);
+        match untold.or(crossed.then_some(Errno::IO)) {
+            Some(errno) => {
+                let detail = format!("the server's disk failed to store the file: {errno}");
+                Err(Failure::because(errno.raw_os_error(), detail).into())
+            }
+            None => Ok(()),
+        }
     }
 
     /// Syncs the node, and each new name on the way to it.
@@ -148,8 +181,10 @@ impl Step<'_> {
         let sync = |node: &Arc<Node>| {
             let fd = self.export.descriptor(node, Rights::NONE)?;
             match fd.access {
-                Rights::NONE => self.export.descriptor(node, Rights::READ)?.sync(),
-                _ => fd.sync(),
+                Rights::NONE => {
+                    self.volume.sync(node, &*self.export.descriptor(node, Rights::READ)?)
+                }
+                _ => self.volume.sync(node, &*fd),
             }
         };
         if node.is_file() || node.is_dir() {
@@ -208,6 +243,10 @@ impl Step<'_> {
 }
 
 fn write_all(fd: &Descriptor, offset: u64, buffers: &[IoSlice<'_>]) -> Written {
+    let end = offset + buffers.iter().map(|buffer| buffer.len() as u64).sum::<u64>();
+    if let Err(error) = simulation::before(DiskCall::Write(fd.as_fd(), offset..end)) {
+        return (0, Some(error));
+    }
     let mut buffers = SmallVec::<[_; 8]>::from_slice(buffers);
     let mut left = &mut buffers[..];
     IoSlice::advance_slices(&mut left, 0);

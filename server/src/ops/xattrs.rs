@@ -13,9 +13,7 @@ use rustix::io::Errno;
 use super::grants::Offer;
 use super::{Result, Step, refuse};
 use crate::export::{Descriptor, Node};
-
-/// On the export's root, the server keeps here what it could not put in its state directory.
-const SERVERS_RECORD: &[u8] = b"user.dafs.untrusted";
+use crate::state::marks;
 
 impl Step<'_> {
     pub(super) fn get_xattr(&mut self, node: NodeId, name: &[u8]) -> Result<Outcome> {
@@ -93,7 +91,7 @@ impl Step<'_> {
     }
 
     fn is_servers_record(&self, node: &Node, name: &[u8]) -> bool {
-        node.id == self.export.root.id && name == SERVERS_RECORD
+        node.id == self.export.root.id && name == marks::NAME.as_bytes()
     }
 }
 

@@ -1,7 +1,7 @@
 //! The number by which clients know that writes which were not committed may be lost.
 //!
 //! They can be if the last server's host has rebooted or is another one, unless that server synced
-//! the export as it left.
+//! the export as it left. They can also be if one of its syncs failed.
 
 use std::io;
 
@@ -33,6 +33,11 @@ impl Store {
             self.write(NAME, &now)?;
         }
         Ok(told)
+    }
+
+    /// Notes that the server on this host tells a new number, because a sync has failed.
+    pub fn change_boot(&self, told: u64, host: u64) -> io::Result<()> {
+        self.write(NAME, &Boot { told, host: Some(host) })
     }
 
     /// Notes that all is on stable storage, so that any host may go on telling `told`.

@@ -3,6 +3,7 @@
 //! A change is on stable storage when its call returns, and a crash leaves it whole or not begun.
 
 mod boot;
+pub(crate) mod marks;
 mod record;
 mod root;
 mod share;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use dafs_os::simulation::{self, DiskCall};
 
 use crate::tenure::Tenure;
 pub(crate) use root::Root;
@@ -90,7 +92,8 @@ impl Store {
         Ok(Self { path, dir, tenure: Arc::new(Tenure::endless()) })
     }
 
-    /// Notes a client that the next server must wait for, and whether that may let it reclaim.
+    /// Notes a client that the next server must wait for, and whether that may let it reclaim. It
+    /// takes [`sync_clients`](Self::sync_clients) to make this durable.
     pub fn set_client(&self, client: u64, trusted: bool) -> io::Result<()> {
         let (old, new) = if trusted { (EXPIRED, TRUSTED) } else { (TRUSTED, EXPIRED) };
         let (old, new) = (numbered(old, client), numbered(new, client));
@@ -98,12 +101,15 @@ impl Store {
             Err(error) if error.kind() == io::ErrorKind::NotFound => self.create(&new).map(drop),
             renamed => renamed,
         };
-        result.and_then(|()| self.dir.sync_all()).map_err(|error| self.error("write", &new, error))
+        result.map_err(|error| self.error("write", &new, error))
     }
 
     pub fn remove_client(&self, client: u64) -> io::Result<()> {
         self.remove(&numbered(TRUSTED, client))?;
-        self.remove(&numbered(EXPIRED, client))?;
+        self.remove(&numbered(EXPIRED, client))
+    }
+
+    pub fn sync_clients(&self) -> io::Result<()> {
         self.dir.sync_all().map_err(|error| self.error("write", "", error))
     }
 
@@ -129,6 +135,7 @@ impl Store {
 
     /// The path of a file that is about to change.
     fn own(&self, name: &str) -> io::Result<PathBuf> {
+        simulation::before(DiskCall::State)?;
         let path = self.path.join(name);
         let deposed = || io::Error::other("this server is no longer the volume's owner");
         self.tenure.holds().then_some(path).ok_or_else(deposed)

@@ -49,7 +49,8 @@ impl Store {
         save().map_err(|error| self.error("write", &name, error))
     }
 
-    /// Puts `range`, a part of what was saved, back. Doing it twice does no harm.
+    /// Puts `range`, a part of what was saved, back. Doing it twice does no harm. The caller
+    /// syncs the file.
     pub fn undo(&self, number: u64, file: &File, range: Range) -> io::Result<()> {
         let name = numbered(PREFIX, number);
         let (undo, header) = self.open_undo(&name).map_err(|it| self.error("read", &name, it))?;
@@ -69,8 +70,7 @@ impl Store {
         let count = range.end.min(start.saturating_add(len)).saturating_sub(first);
         let put =
             |at, chunk: &[u8]| in_office().and_then(|()| file.write_all_at(chunk, first + at));
-        read_chunks(&undo, HEADER + (first - start), count, put)?;
-        Ok(crate::export::sync(file)?)
+        read_chunks(&undo, HEADER + (first - start), count, put)
     }
 
     /// Removes the undo files that are not `needed`, which is asked once they are listed.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use dafs_coherence::{Claim, Event, Holder, Need, Table};
 use dafs_os::clock;
-use dafs_proto::{Callback, Failure, Mode, NodeId, Notice, Object, Opens, Reply};
+use dafs_proto::{Callback, Failure, Mode, NodeId, Notice, Object, Opens, Reply, feature};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -14,7 +14,8 @@ use super::Locked;
 use super::grace::Grace;
 use super::jobs::Job;
 use super::questions::Questions;
-use super::session::{Record, Session};
+use super::records::Records;
+use super::session::Session;
 use crate::export::Node;
 use crate::link::Link;
 use crate::locks::Locks;
@@ -38,6 +39,9 @@ pub(crate) struct Core {
     pub phase: Phase,
     pub sessions: BTreeMap<Holder, Session>,
     pub questions: Questions,
+    pub(super) records: Records,
+    /// Changes when writes that were not committed may be lost.
+    pub boot: u64,
     /// The addresses of the servers that would take the volume over.
     pub(super) standbys: Vec<String>,
     pub locks: Locks,
@@ -58,16 +62,28 @@ pub(crate) struct Core {
     pub(super) jobs: BTreeMap<Claim, Job>,
     /// The first version of the latest reference.
     version: u64,
+    /// References that have ended. The last one closes its file, which may wait for the disk.
     pub(super) released: SmallVec<[Arc<Node>; 2]>,
+    /// Connections to close, which may wait for the peer.
+    pub(super) hung_up: Vec<Arc<Link>>,
 }
 
 impl Core {
-    pub(super) fn new(root: NodeId, lease: Duration, phase: Phase) -> Self {
+    pub(super) fn new(
+        root: NodeId,
+        lease: Duration,
+        phase: Phase,
+        records: Records,
+        boot: u64,
+    ) -> Self {
         Self {
             table: Table::new(root, lease, dafs_os::random()),
             phase,
             sessions: BTreeMap::new(),
             questions: Questions::default(),
+            records,
+            boot,
+            hung_up: Vec::new(),
             standbys: Vec::new(),
             locks: Locks::default(),
             tally: Tally::default(),
@@ -119,7 +135,13 @@ impl Core {
     /// Ends a reference, with its delegations and opens.
     pub fn forget(&mut self, holder: Holder, node: &Node) {
         self.table.forget(holder, node.id, clock::now());
-        node.referrers.lock().remove(holder);
+        let mut referrers = node.referrers.lock();
+        referrers.remove(holder);
+        if referrers.iter().next().is_none() {
+            // It counts against the limit no longer, though the pool may close it a little later.
+            node.unpin();
+        }
+        drop(referrers);
         let session = self.sessions.get_mut(&holder);
         self.released.extend(session.and_then(|session| session.nodes.remove(&node.id)));
     }
@@ -195,11 +217,45 @@ impl Locked<'_> {
     /// Keeps a task until its claim is woken.
     pub fn park(&mut self, task: Task) {
         if self.woken.remove(&task.claim) {
-            task.resume(self.volume);
+            self.resume(task);
         } else if task.link.is_fenced() || matches!(self.phase, Phase::Closed) {
             self.abandon(&task);
         } else {
+            self.set_working(&task, None);
             self.parked.insert(task.claim, task);
+        }
+    }
+
+    fn resume(&mut self, task: Task) {
+        self.set_working(&task, Some(clock::now()));
+        task.resume(self.volume);
+    }
+
+    fn set_working(&mut self, task: &Task, since: Option<Duration>) {
+        if let Some(session) = self.sessions.get_mut(&task.link.holder) {
+            session.slots.set_working(task.slot(), since);
+        }
+    }
+
+    /// The export has refused a write-back. Those who wait for it get an error, because the only
+    /// other way on would be to drop the holder's data.
+    pub fn write_back_failed(&mut self, holder: Holder, node: NodeId, cause: &Failure) {
+        for (claim, mode) in self.table.write_back_failed(holder, node) {
+            let detail = format!(
+                "the export refuses delayed writes that a client has made to the file ({}); try \
+                 again when that is mended",
+                std::io::Error::from_raw_os_error(cause.code)
+            );
+            let code = if mode == Mode::Exclusive { cause.code } else { libc::EIO };
+            let failure = Failure::because(code, detail);
+            if let Some(mut task) = self.parked.remove(&claim) {
+                task.refusal = Some(failure);
+                self.resume(task);
+            } else if self.table.has_recalled(claim) && self.recalling.remove(&claim) {
+                self.table.release(claim, clock::now());
+            } else {
+                self.refuse_job(claim, failure);
+            }
         }
     }
 
@@ -207,9 +263,9 @@ impl Locked<'_> {
         if self.recalling.remove(&claim) {
             self.table.release(claim, clock::now());
         } else if let Some(job) = self.jobs.remove(&claim) {
-            self.start_job(claim, job);
+            self.start_job(claim, job, Ok(()));
         } else if let Some(task) = self.parked.remove(&claim) {
-            task.resume(self.volume);
+            self.resume(task);
         } else {
             self.woken.insert(claim);
         }
@@ -237,7 +293,6 @@ impl Locked<'_> {
                         session = holder.0,
                         "revoked a delegation of \"{path}\": its recall got no answer for a lease"
                     );
-                    self.record(holder, Record::Untrusted);
                 }
                 Event::Unresponsive(holder) => self.expire(holder, "it does not answer recalls"),
             }
@@ -255,6 +310,7 @@ impl Locked<'_> {
         self.trust_again(holder);
     }
 
+    /// Takes a notice in, on a thread that must not wait for the disk.
     pub fn notice(&mut self, link: &Link, notice: Notice) {
         let holder = link.holder;
         if self.hear(link).is_none() {
@@ -262,6 +318,12 @@ impl Locked<'_> {
         }
         match notice {
             Notice::Renew { token } => {
+                if link.features & feature::RECALLS_EXTENDED != 0
+                    && let Some(time) = self.table.revocation_time(holder)
+                {
+                    let millis = time.saturating_sub(clock::now()).as_millis() as u32;
+                    link.call_back(Callback::RecallsExtended { token, millis });
+                }
                 link.call_back(Callback::Renewed { token, stamp: self.table.stamp(holder) });
             }
             Notice::Returned { recall, opens } => self.returned(holder, recall, opens),
@@ -278,6 +340,15 @@ impl Locked<'_> {
                     }
                 }
             }
+        }
+        self.release_in_pool();
+    }
+
+    /// Has the pool drop the references that have ended.
+    pub(super) fn release_in_pool(&mut self) {
+        if !self.released.is_empty() {
+            let released = std::mem::take(&mut self.released);
+            self.run_in_pool(move || drop(released));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The grace period after a restart, and the record of clients that the next one will go by.
+//! The grace period after a restart.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use dafs_coherence::{Claim, Holder};
 use dafs_os::clock;
 
-use super::session::Record;
+use super::records::Record;
 use super::{Core, Locked, Phase};
 use crate::state::Earlier;
 
@@ -16,6 +16,7 @@ const MAX_LEASES: u32 = 4;
 pub(crate) struct Grace {
     /// By then, every delegation of the last server has run out.
     pub(super) until: Duration,
+    /// How far reclaiming may put that off.
     latest: Duration,
     /// The clients that are not back, each with whether it may reclaim.
     pub(super) awaited: BTreeMap<u64, bool>,
@@ -80,15 +81,31 @@ impl Locked<'_> {
         }
     }
 
-    pub(super) fn end_grace(&mut self) {
+    /// The server, not a client that is awaited, is the one that is slow.
+    pub(super) fn extend_grace(&mut self, until: Duration) {
+        if let Phase::Grace(grace) = &mut self.phase {
+            (grace.until, grace.latest) = (grace.until.max(until), grace.latest.max(until));
+        }
+    }
+
+    /// Ends a grace period whose time is up. Others may then change what the absent clients held,
+    /// so it must first be on record that no later server may take their word for it.
+    pub(super) fn end_grace_if_due(&mut self, now: Duration) {
+        let Core { phase: Phase::Grace(grace), records, .. } = &mut **self else { return };
+        if grace.until <= now
+            && grace.awaited.keys().filter(|&&it| !records.distrust(it)).count() == 0
+        {
+            self.end_grace();
+        }
+    }
+
+    fn end_grace(&mut self) {
         let Phase::Grace(grace) = &mut self.phase else { return };
         let (awaited, waiters) =
             (std::mem::take(&mut grace.awaited), std::mem::take(&mut grace.waiters));
-        // Others may now change what these held, so no later server may take their word for it.
         for &client in awaited.keys() {
-            match self.clients.get(&client) {
-                Some(&holder) => self.record(holder, Record::Untrusted),
-                None => self.volume.write_record_or_log(client, Record::Absent),
+            if self.holder_of(client).is_none() {
+                self.records.want(client, Record::Absent);
             }
         }
         let volume = &self.volume.name;
@@ -102,24 +119,14 @@ impl Locked<'_> {
         waiters.into_iter().for_each(|claim| self.wake(claim));
     }
 
-    /// Stores what a restart may assume of the session. The lock stays held, so that nobody acts on
-    /// the loss of a delegation before it is on record.
-    pub(super) fn record(&mut self, holder: Holder, record: Record) {
-        let Some(session) = self.sessions.get_mut(&holder) else { return };
-        if std::mem::replace(&mut session.record, record) != record {
-            let client = session.client;
-            self.volume.write_record_or_log(client, record);
-        }
-    }
-
     /// Once the client knows of all that it has lost, its word counts again.
     pub(super) fn trust_again(&mut self, holder: Holder) {
-        let doubted =
-            |it: &super::session::Session| it.record == Record::Untrusted && !it.recovering;
-        if self.sessions.get(&holder).is_some_and(doubted)
+        let Some(session) = self.sessions.get(&holder).filter(|it| !it.recovering) else { return };
+        let client = session.client;
+        if self.records.wanted(client) == Record::Untrusted
             && self.table.unanswered(holder).next().is_none()
         {
-            self.record(holder, Record::Trusted);
+            self.records.want(client, Record::Trusted);
         }
     }
 }

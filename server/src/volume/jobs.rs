@@ -4,12 +4,19 @@ use std::sync::Arc;
 
 use dafs_coherence::{Claim, Need};
 use dafs_os::clock;
-use dafs_proto::NodeId;
+use dafs_proto::{Failure, NodeId};
 
 use super::core::SERVER;
 use super::{Locked, Phase, Volume};
 
-pub(super) type Job = Box<dyn FnOnce(&Arc<Volume>) + Send>;
+/// The work, which is told whether it has its claim.
+type Work = Box<dyn FnOnce(&Arc<Volume>, Result<(), Failure>) + Send>;
+
+pub(super) struct Job {
+    work: Work,
+    /// Whether it fails, as a request does, when a holder cannot write back.
+    can_fail: bool,
+}
 
 /// Whose share of the pool the jobs take. No connection has this number.
 const OWNER: u64 = 0;
@@ -21,21 +28,46 @@ impl Locked<'_> {
         needs: &[Need<NodeId>],
         job: impl FnOnce(&Arc<Volume>) + Send + 'static,
     ) {
+        self.queue_job(needs, Job { work: Box::new(|volume, _| job(volume)), can_fail: false });
+    }
+
+    /// As `run_claimed`, for a job that a client waits for. It may get a failure for its claim.
+    pub fn try_claimed(
+        &mut self,
+        needs: &[Need<NodeId>],
+        job: impl FnOnce(&Arc<Volume>, Result<(), Failure>) + Send + 'static,
+    ) {
+        self.queue_job(needs, Job { work: Box::new(job), can_fail: true });
+    }
+
+    fn queue_job(&mut self, needs: &[Need<NodeId>], job: Job) {
         let claim = self.table.begin(SERVER);
         if self.table.wait_for(claim, needs, clock::now()) {
-            self.start_job(claim, Box::new(job));
+            self.start_job(claim, job, Ok(()));
         } else {
-            self.jobs.insert(claim, Box::new(job));
+            self.jobs.insert(claim, job);
         }
     }
 
-    pub(super) fn start_job(&self, claim: Claim, job: Job) {
+    pub(super) fn refuse_job(&mut self, claim: Claim, failure: Failure) {
+        let refused = self.jobs.extract_if(claim..=claim, |_, job| job.can_fail).next();
+        if let Some((_, job)) = refused {
+            self.table.release(claim, clock::now());
+            self.start_job(claim, job, Err(failure));
+        }
+    }
+
+    pub(super) fn start_job(&self, claim: Claim, job: Job, claimed: Result<(), Failure>) {
         let volume = self.volume.clone();
-        self.volume.host.pool.run(OWNER, move || {
+        self.run_in_pool(move || {
             if !matches!(volume.lock().phase, Phase::Closed) && volume.in_office() {
-                job(&volume);
+                (job.work)(&volume, claimed);
             }
             volume.lock().table.release(claim, clock::now());
         });
+    }
+
+    pub(super) fn run_in_pool(&self, work: impl FnOnce() + Send + 'static) {
+        self.volume.host.pool.run(OWNER, work);
     }
 }

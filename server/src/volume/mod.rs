@@ -1,11 +1,13 @@
 //! A volume that this server is serving.
 //!
-//! Lock order: a volume's core, then a node's referrers, then the pool or a connection.
+//! Lock order: `storing`, a node's `syncing`, `recording`, the core, a link's reader or a node's
+//! referrers, and last the pool or a connection. Nothing waits for a disk or a peer under the core.
 
 mod core;
 mod grace;
 mod jobs;
 mod questions;
+mod records;
 mod session;
 mod stop;
 mod timer;
@@ -13,7 +15,7 @@ mod timer;
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use dafs_os::sync::{Condvar, Mutex, MutexGuard};
@@ -21,10 +23,12 @@ use dafs_os::thread::{self, Thread};
 use dafs_proto::ServerMessage;
 
 pub(crate) use self::core::{Core, Phase};
+use self::records::{Marked, Records};
 use crate::export::Export;
 use crate::host::Host;
 use crate::state::{Earlier, Store};
 use crate::watch::Watch;
+use crate::write_times::WriteTimes;
 
 pub(crate) struct Volume {
     pub name: String,
@@ -32,8 +36,11 @@ pub(crate) struct Volume {
     pub store: Store,
     pub host: Arc<Host>,
     pub lease: Duration,
-    /// Changes when writes that were not committed may be lost.
-    pub boot: u64,
+    pub write_times: WriteTimes,
+    /// Counts the syncs in the export that have failed.
+    failed_syncs: AtomicU64,
+    /// Held while the records of clients are written.
+    recording: Mutex<Marked>,
     pub watch: Watch,
     /// Held, ahead of the core, while the strong locks are stored and then changed.
     pub storing: Mutex<()>,
@@ -42,7 +49,9 @@ pub(crate) struct Volume {
     serving: AtomicBool,
     /// Wakes the timer for a deadline that is earlier than all that it knows.
     alarm: Condvar,
-    timer: Mutex<Option<Thread>>,
+    /// Wakes the thread that looks for outside changes, for a new session or the end.
+    watch_alarm: Condvar,
+    threads: Mutex<Vec<Thread>>,
 }
 
 /// The locked core. Unlocking sends the recalls and wakes the requests that have become due.
@@ -56,16 +65,20 @@ impl Volume {
     pub fn start(
         name: &str,
         export: Export,
-        (store, earlier): (Store, Earlier),
+        (store, mut earlier): (Store, Earlier),
         host: &Arc<Host>,
     ) -> io::Result<Arc<Self>> {
+        let (records, marked) = Records::inherit(&export, &mut earlier);
         let phase = grace::first_phase(name, earlier);
         let locks = crate::locks::load(&store)?;
+        let boot = store.enter_boot(host.boot)?;
         let volume = Arc::new(Self {
             name: name.to_owned(),
             serving: AtomicBool::new(matches!(phase, Phase::Serving)),
-            core: Mutex::new(Core::new(export.root.id, host.lease, phase)),
-            boot: store.enter_boot(host.boot)?,
+            core: Mutex::new(Core::new(export.root.id, host.lease, phase, records, boot)),
+            write_times: WriteTimes::default(),
+            failed_syncs: AtomicU64::new(0),
+            recording: Mutex::new(marked),
             export,
             store,
             host: host.clone(),
@@ -73,12 +86,19 @@ impl Volume {
             watch: Watch::new(),
             storing: Mutex::new(()),
             alarm: Condvar::new(),
-            timer: Mutex::new(None),
+            watch_alarm: Condvar::new(),
+            threads: Mutex::default(),
         });
         volume.lock().locks = locks;
         volume.lock().fail_absent_lock_holders();
-        let timed = volume.clone();
-        *volume.timer.lock() = Some(thread::spawn("dafs-leases", move || timed.keep_time())?);
+        let (timed, watched) = (volume.clone(), volume.clone());
+        let timer = thread::spawn("dafs-leases", move || timed.keep_time())?;
+        volume.threads.lock().push(timer);
+        if volume.watch.is_real() {
+            let watcher = thread::spawn("dafs-watch", move || watched.watch_export());
+            let watcher = watcher.inspect_err(|_| volume.close())?;
+            volume.threads.lock().push(watcher);
+        }
         Ok(volume)
     }
 
@@ -100,6 +120,22 @@ impl Volume {
             links.for_each(|link| link.send(&ServerMessage::Standbys(standbys.clone())));
             core.standbys = standbys;
         }
+    }
+
+    pub fn failed_syncs(&self) -> u64 {
+        self.failed_syncs.load(SeqCst)
+    }
+
+    /// Counts a failed sync, and gives its number. Which clients lost writes by it is known only
+    /// to this server, so the next one must tell them all that they may have.
+    pub fn count_failed_sync(self: &Arc<Self>) -> u64 {
+        let mut core = self.lock();
+        (core.boot, core.records.is_boot_unwritten) = (dafs_os::random(), true);
+        let number = self.failed_syncs.fetch_add(1, SeqCst) + 1;
+        drop(core);
+        // A failure is logged, and the timer has it tried again.
+        let _ = self.write_records();
+        number
     }
 
     pub fn is_serving(&self) -> bool {
@@ -131,8 +167,17 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
         self.settle();
+        self.schedule_records();
+        let hung_up = std::mem::take(&mut self.hung_up);
         // Closing a removed file frees its blocks, which must not hold up the volume.
         let _released = std::mem::take(&mut self.released);
         self.guard = None;
+        for link in hung_up {
+            let connection = link.connection.clone();
+            // The pool may be waiting for a disk.
+            if thread::spawn("dafs-close", move || connection.close()).is_err() {
+                link.connection.close();
+            }
+        }
     }
 }

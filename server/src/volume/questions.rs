@@ -50,9 +50,9 @@ impl Questions {
         own.map(|(&id, question)| (id, question.node)).collect()
     }
 
-    /// Who has left a question open the longest, and since when.
-    pub(super) fn oldest(&self) -> Option<(Holder, Duration)> {
-        self.open.values().next().map(|question| (question.holder, question.asked))
+    /// Who has yet to answer each question, and when it was asked. The oldest is first.
+    pub(super) fn pending(&self) -> impl Iterator<Item = (Holder, Duration)> {
+        self.open.values().map(|question| (question.holder, question.asked))
     }
 }
 

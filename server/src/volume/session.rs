@@ -1,6 +1,5 @@
 //! A session's life: it opens, moves between connections, expires and ends.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +9,8 @@ use dafs_proto::limits::MAX_REFERENCES;
 use dafs_proto::{Callback, Continuity, Entry, Failure, Hello, NodeId, ServerMessage, Welcome};
 use rustc_hash::FxHashMap;
 
+use super::records::Record;
+use super::timer::Delays;
 use super::{Core, Locked, Phase, Volume};
 use crate::export::Node;
 use crate::link::{Caller, Link, Principal};
@@ -38,7 +39,11 @@ pub(crate) struct Session {
     news: Continuity,
     /// It has yet to validate what it kept from before.
     pub(super) recovering: bool,
-    pub(super) record: Record,
+    /// The volume's boot number when the session began. It hears of later failed syncs by file.
+    pub boot: u64,
+    pub(super) delays: Delays,
+    /// Whether removed files are kept for it. That ends some leases after an expiry.
+    pub keeps_removed_files: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,15 +54,6 @@ pub(super) enum Standing {
     Expired,
     /// It is here only until its running requests finish.
     Ended,
-}
-
-/// What the next server will know of a client.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Record {
-    Absent,
-    /// Wait for it, because it may be using delegations; but it may have lost some unawares.
-    Untrusted,
-    Trusted,
 }
 
 impl Session {
@@ -88,19 +84,17 @@ impl Volume {
         principal: &Principal,
         hello: &Hello,
     ) -> Result<Arc<Link>, Failure> {
-        let (holder, before, wanted) = loop {
+        let holder = loop {
             if let Some(arrived) = self.lock().arrive(principal, hello)? {
                 break arrived;
             }
             thread::sleep(Duration::from_millis(1));
         };
-        let link = Arc::new(Link::new(caller, principal.clone(), holder, hello.block.into()));
-        let recorded =
-            if before == wanted { Ok(()) } else { self.write_record(hello.client, wanted) };
-        let record = if recorded.is_ok() { wanted } else { before };
-        let root = match recorded {
-            Ok(()) => self.root_entry(&link),
-            Err(error) => Err(Failure::because(libc::EIO, error.to_string())),
+        let link = Arc::new(Link::new(caller, principal.clone(), holder, hello));
+        let is_written = || self.lock().records.is_written(hello.client);
+        let root = match if is_written() { Ok(()) } else { self.write_records() } {
+            Err(error) if !is_written() => Err(Failure::because(libc::EIO, error.to_string())),
+            _ => self.root_entry(&link),
         };
 
         let mut core = self.lock();
@@ -108,16 +102,15 @@ impl Volume {
         let reclaims = core.is_reclaiming(holder);
         let session = core.sessions.get_mut(&holder).ok_or_else(stopping)?;
         (session.standing, session.heard) = (Standing::Live, clock::now());
-        if before != wanted {
-            session.record = record;
-        }
         self.alarm.notify_one();
+        self.watch_alarm.notify_one();
         let root = root.and_then(|root| if open { Ok(root) } else { Err(stopping()) })?;
         if session.news == Continuity::Grace && !reclaims {
             session.news = Continuity::New;
         }
         session.link = Some(link.clone());
-        let continuity = session.news;
+        session.keeps_removed_files = true;
+        let (continuity, boot) = (session.news, session.boot);
         core.table.join(holder, link.block);
         core.table.unanswered(holder).for_each(|it| link.call_back(Callback::Recall(it.into())));
         for (id, node) in core.questions.put_to(holder) {
@@ -128,7 +121,7 @@ impl Volume {
             features: hello.features & dafs_proto::feature::ALL,
             continuity,
             lease: self.lease.as_millis() as u32,
-            boot: self.boot,
+            boot,
             root,
             standbys: core.standbys.clone(),
         }));
@@ -137,7 +130,7 @@ impl Volume {
 
     fn root_entry(self: &Arc<Self>, link: &Link) -> Result<Entry, Failure> {
         let claim = self.lock().table.begin(link.holder);
-        let entry = Step::new(self, link, None, claim, &mut Chain::new(0)).root_entry();
+        let entry = Step::new(self, link, None, claim, &mut Chain::new(0, 0)).root_entry();
         self.lock().table.release(claim, clock::now());
         entry.map_err(|stop| match stop {
             Stop::Fail(failure) => failure,
@@ -167,21 +160,10 @@ impl Volume {
         core.free(link.holder);
         core.end(link.holder);
         core.stop_awaiting(client);
+        core.records.want(client, Record::Absent);
         drop(core);
-        self.write_record_or_log(client, Record::Absent);
-    }
-
-    fn write_record(&self, client: u64, record: Record) -> io::Result<()> {
-        match record {
-            Record::Absent => self.store.remove_client(client),
-            _ => self.store.set_client(client, record == Record::Trusted),
-        }
-    }
-
-    pub(super) fn write_record_or_log(&self, client: u64, record: Record) {
-        if let Err(error) = self.write_record(client, record) {
-            tracing::error!(volume = ?self.name, "{error}");
-        }
+        // A failure is logged. At worst, the next server waits for a client that has left.
+        let _ = self.write_records();
     }
 }
 
@@ -204,13 +186,9 @@ impl Locked<'_> {
         self.sessions.get_mut(&link.holder)
     }
 
-    /// Fences the client's old connection. Once nothing of that is running, reserves the session,
-    /// and gives it with the record that it has and the one that it needs.
-    fn arrive(
-        &mut self,
-        principal: &Principal,
-        hello: &Hello,
-    ) -> Result<Option<(Holder, Record, Record)>, Failure> {
+    /// Fences the client's old connection. Once nothing of that is running, reserves the session
+    /// and gives it.
+    fn arrive(&mut self, principal: &Principal, hello: &Hello) -> Result<Option<Holder>, Failure> {
         if matches!(self.phase, Phase::Draining | Phase::Closed) {
             return Err(stopping());
         }
@@ -222,19 +200,18 @@ impl Locked<'_> {
             return Err(Failure::because(libc::EPERM, "that session was opened with another key"));
         }
         if let Some(old) = self.detach(holder) {
-            old.connection.close();
+            self.hung_up.push(old);
         }
         let Some(session) = self.sessions.get_mut(&holder) else { return Ok(None) };
         if session.running > 0 || session.standing == Standing::Arriving {
             return Ok(None);
         }
         session.standing = Standing::Arriving;
-        let wanted = match session.record {
-            Record::Absent if session.recovering => Record::Untrusted,
-            Record::Absent => Record::Trusted,
-            record => record,
-        };
-        Ok(Some((holder, session.record, wanted)))
+        let record = if session.recovering { Record::Untrusted } else { Record::Trusted };
+        if self.records.wanted(hello.client) == Record::Absent {
+            self.records.want(hello.client, record);
+        }
+        Ok(Some(holder))
     }
 
     fn open_session(&mut self, principal: &Principal, hello: &Hello) -> Result<Holder, Failure> {
@@ -246,11 +223,7 @@ impl Locked<'_> {
             })?;
             self.end(oldest);
         }
-        let (news, record) = match self.awaits(hello.client) {
-            Some(true) => (Continuity::Grace, Record::Trusted),
-            Some(false) => (Continuity::New, Record::Untrusted),
-            None => (Continuity::New, Record::Absent),
-        };
+        let may_reclaim = self.awaits(hello.client) == Some(true);
         let is_returning = hello.past_serials > 0;
         let session = Session {
             client: hello.client,
@@ -264,9 +237,11 @@ impl Locked<'_> {
             serial: hello.past_serials,
             standing: Standing::Live,
             // One that never heard its first `Welcome` has nothing to reclaim.
-            news: if is_returning { news } else { Continuity::New },
+            news: if is_returning && may_reclaim { Continuity::Grace } else { Continuity::New },
             recovering: is_returning,
-            record,
+            boot: self.boot,
+            delays: Delays::default(),
+            keeps_removed_files: true,
         };
         self.last_holder.0 += 1;
         let holder = self.last_holder;
@@ -283,7 +258,8 @@ impl Locked<'_> {
         Some(link)
     }
 
-    /// Takes away the session's connection and all that it holds. Its references stay.
+    /// Takes away the session's connection and all that it holds. Its references stay. It must
+    /// be on record that the client is not trusted.
     pub(super) fn expire(&mut self, holder: Holder, reason: &str) {
         let Some(session) = self.sessions.get_mut(&holder) else { return };
         if session.standing == Standing::Live {
@@ -296,11 +272,11 @@ impl Locked<'_> {
         };
         let (client, label) = (session.client, session.label.clone());
         tracing::warn!(volume = ?self.volume.name, session = holder.0, ?label, "expired: {reason}");
-        let record = if self.is_live(holder) { Record::Untrusted } else { Record::Absent };
-        self.record(holder, record);
-        if let Some(link) = self.detach(holder) {
-            link.connection.close();
+        if !self.is_live(holder) {
+            self.records.want(client, Record::Absent);
         }
+        let link = self.detach(holder);
+        self.hung_up.extend(link);
         self.tally.expired += 1;
         self.fail_locks(client);
         self.free(holder);
@@ -317,6 +293,15 @@ impl Locked<'_> {
         }
         for (id, _) in self.questions.put_to(holder) {
             self.answer(holder, id, None, None);
+        }
+    }
+
+    /// Frees the space of the removed files that an expired session still refers to.
+    pub(super) fn drop_removed_files(&mut self, holder: Holder) {
+        let Some(session) = self.sessions.get_mut(&holder) else { return };
+        if std::mem::take(&mut session.keeps_removed_files) {
+            let removed = session.nodes.values().filter(|node| node.referrers.lock().removed);
+            Vec::from_iter(removed.cloned()).iter().for_each(|node| self.forget(holder, node));
         }
     }
 

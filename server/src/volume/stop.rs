@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dafs_coherence::{Holder, Need};
-use dafs_os::thread;
+use dafs_os::{clock, thread};
 use dafs_proto::{Mode, NodeId, ServerMessage};
 
-use super::session::Record;
 use super::{Core, Phase, Volume};
 
 /// Recalls that are under way at a time, so that they fit every connection's queue.
@@ -19,7 +18,10 @@ impl Volume {
     /// delayed writes for the next server.
     pub fn drain(self: &Arc<Self>) {
         let mut core = self.lock();
-        if matches!(core.phase, Phase::Closed) {
+        // In a grace period, a client may hold a range and not yet have said so. Nothing has been
+        // granted since the last server, so the next one can take up where this one began.
+        if !matches!(core.phase, Phase::Serving | Phase::Draining) {
+            core.set_phase(Phase::Closed);
             return;
         }
         core.set_phase(Phase::Draining);
@@ -54,7 +56,6 @@ impl Volume {
         let mut core = self.lock();
         core.set_phase(Phase::Closed);
         core.abandon_parked(|_| true);
-        self.alarm.notify_one();
         while core.sessions.values().any(|session| session.running > 0) {
             drop(core);
             thread::sleep(PAUSE);
@@ -63,25 +64,30 @@ impl Volume {
         let holders: Vec<_> = core.sessions.keys().copied().collect();
         let links: Vec<_> = holders.iter().filter_map(|&holder| core.detach(holder)).collect();
         holders.into_iter().for_each(|holder| core.end(holder));
+        self.alarm.notify_one();
+        self.watch_alarm.notify_one();
         drop(core);
         links.iter().for_each(|link| link.send(&ServerMessage::Closing));
         links.iter().for_each(|link| link.connection.close());
-        let timer = self.timer.lock().take();
-        timer.into_iter().for_each(thread::Thread::join);
+        let threads = std::mem::take(&mut *self.threads.lock());
+        threads.into_iter().for_each(thread::Thread::join);
+        // A failure is logged. At worst, the next server waits for a client that has left.
+        let _ = self.write_records();
     }
 
     /// Ends the tenure, so that nothing here writes once the next owner has begun. A rollback that
     /// is under way finishes first.
-    pub fn resign(&self) {
+    pub fn resign(self: &Arc<Self>) {
         let _in_turn = self.storing.lock();
         self.flush_for_heir();
         self.store.tenure.end();
     }
 
     /// Leaves nothing in this host's cache that the next owner would miss, and says so on record.
-    fn flush_for_heir(&self) {
+    fn flush_for_heir(self: &Arc<Self>) {
+        let boot = self.lock().boot;
         let flush = || match self.export.sync_file_systems()? {
-            true => self.store.bequeath_boot(self.boot),
+            true => self.store.bequeath_boot(boot),
             false => Ok(()),
         };
         if self.in_office()
@@ -93,13 +99,13 @@ impl Volume {
 }
 
 impl Core {
-    /// Whether the holder has yet to give up a part of `need`, and is there to do it.
+    /// Whether the holder has yet to give up a part of `need`, and can be expected to. A client that
+    /// is recovering answers no recall until that is done, which it no longer can be.
     fn can_return(&self, holder: Holder, need: Need<NodeId>) -> bool {
-        let answers = |it: &super::session::Session| {
-            it.link.is_some() && (it.record == Record::Trusted || it.recovering)
-        };
-        self.sessions.get(&holder).is_some_and(answers)
+        self.sessions.get(&holder).is_some_and(|it| it.link.is_some() && !it.recovering)
             && self.table.writers(need.node).contains(&holder)
+            && !self.table.is_overdue(holder, clock::now())
+            && !self.table.is_stuck(holder, need.node)
     }
 }
 

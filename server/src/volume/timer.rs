@@ -1,74 +1,146 @@
-//! The thread that ends leases, recalls and the grace period on time.
-//!
-//! Every deadline that arises lies a lease ahead, and belongs to a session whose own lease ends no
-//! later. So the timer has to be woken only for a new session.
+//! The threads that work by the clock. The timer ends leases, recalls and the grace period, and
+//! never touches a disk. The other looks for changes that are made directly in the export.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dafs_coherence::Holder;
 use dafs_os::clock;
+use dafs_proto::Callback;
 
 use super::session::Standing;
-use super::{Locked, Phase, Volume};
+use super::{Core, Locked, Phase, Volume};
+use crate::reader;
 
 /// How long the references and the reply cache of an expired session are kept.
 const RETENTION: Duration = Duration::from_secs(600);
-/// How often outside changes are looked for. Waiting for them instead would wake this thread for
-/// each of the server's own writes.
-const WATCH: Duration = Duration::from_millis(25);
+/// For this many leases of silence, a client may still come back to the removed files that it has
+/// open. Then their space is freed.
+const REMOVED_FILE_LEASES: u32 = 5;
+/// How often each thread has a look while there are clients. Waiting for inotify instead would
+/// wake a thread for each of the server's own writes.
+const PERIOD: Duration = Duration::from_millis(25);
 const NEVER: Duration = Duration::from_secs(24 * 3600);
+
+/// What the timer knows of delays that are not the client's fault.
+#[derive(Default)]
+pub(super) struct Delays {
+    /// When the client was last seen waiting for the server's disk, or for its link.
+    last: Duration,
+    /// When the link was last looked at, and its count of bulk progress then.
+    link: (Duration, Option<u64>),
+}
 
 impl Volume {
     pub(super) fn keep_time(self: &Arc<Self>) {
+        // Simulated time goes by faster with fewer looks.
+        let period =
+            if self.watch.is_real() { PERIOD.min(self.lease / 16) } else { self.lease / 16 };
         loop {
             self.lock().tick(clock::now());
+            let core = self.core.lock();
+            let time = match core.phase {
+                // Clients renew their leases until the last request has been answered.
+                Phase::Closed if core.clients.is_empty() => return,
+                Phase::Serving if core.sessions.is_empty() && core.records.is_idle() => NEVER,
+                _ => period,
+            };
+            drop(self.alarm.wait_for(core, time));
+        }
+    }
+
+    pub(super) fn watch_export(self: &Arc<Self>) {
+        loop {
             self.catch_up();
             let core = self.core.lock();
             if matches!(core.phase, Phase::Closed) {
                 return;
             }
-            let leases = core.sessions.values().filter_map(|session| match session.standing {
-                Standing::Live => Some(session.heard + self.lease),
-                Standing::Expired => Some(session.heard + self.lease + RETENTION),
-                Standing::Arriving | Standing::Ended => None,
-            });
-            let grace = match &core.phase {
-                Phase::Grace(grace) => Some(grace.until),
-                _ => None,
-            };
-            let question = core.questions.oldest().map(|(_, asked)| asked + self.lease);
-            let next = leases.chain(grace).chain(question).chain(core.table.next_timeout()).min();
-            let time = next.map_or(NEVER, |next| next.saturating_sub(clock::now()));
-            // With many sessions, one pass serves all the deadlines that lie close together.
-            let time = time.max(self.lease / 64);
-            let watches = !core.sessions.is_empty() && self.watch.is_real();
-            drop(self.alarm.wait_for(core, if watches { time.min(WATCH) } else { time }));
+            let time = if core.sessions.is_empty() { NEVER } else { PERIOD };
+            drop(self.watch_alarm.wait_for(core, time));
         }
     }
 }
 
 impl Locked<'_> {
     fn tick(&mut self, now: Duration) {
-        let lease = self.volume.lease;
-        if matches!(self.phase, Phase::Closed) || !self.volume.in_office() {
+        if !self.volume.in_office() {
             return;
         }
-        let overdue = self.sessions.iter().filter(|(_, session)| session.heard + lease <= now);
-        let overdue: Vec<_> =
-            overdue.map(|(&holder, it)| (holder, it.standing, it.heard)).collect();
-        for (holder, standing, heard) in overdue {
-            match standing {
-                Standing::Live => self.expire(holder, "it was silent for a lease"),
-                Standing::Expired if heard + lease + RETENTION <= now => self.end(holder),
-                _ => {}
+        let mut oldest_questions = BTreeMap::new();
+        for (holder, asked) in self.questions.pending() {
+            oldest_questions.entry(holder).or_insert(asked);
+        }
+        for holder in Vec::from_iter(self.sessions.keys().copied()) {
+            let asked = oldest_questions.get(&holder).copied();
+            self.allow_for_delays(holder, asked.is_some(), now);
+            // A server that is stopping leaves what does not come back to the next one.
+            if matches!(self.phase, Phase::Serving | Phase::Grace(_)) {
+                self.enforce_deadlines(holder, asked, now);
             }
         }
-        while let Some((holder, _)) = self.questions.oldest().filter(|it| it.1 + lease <= now) {
-            self.expire(holder, "it did not tell a file's size for a lease");
+        self.end_grace_if_due(now);
+        self.release_in_pool();
+    }
+
+    /// Starts a client's deadlines afresh while it waits for the server's disk, or a long message
+    /// is on its link. Its renewal, its write-back or the recall itself may be behind those.
+    fn allow_for_delays(&mut self, holder: Holder, is_asked: bool, now: Duration) {
+        let (volume, lease) = (self.volume, self.volume.lease);
+        let Core { sessions, table, .. } = &mut **self;
+        let Some(session) = sessions.get_mut(&holder).filter(|it| it.is_live()) else { return };
+        let mut is_delayed = session.standing == Standing::Arriving;
+        if session.running > 0 {
+            is_delayed |= session.slots.working_since().is_some_and(|it| it + lease / 8 <= now);
+            session.link.iter().for_each(|link| reader::relieve_if_stuck(volume, link, now));
         }
-        self.table.tick(now);
-        if matches!(&self.phase, Phase::Grace(grace) if grace.until <= now) {
-            self.end_grace();
+        let (looked, before) = session.delays.link;
+        if let Some(link) = session.link.as_ref().filter(|_| looked + lease / 16 <= now)
+            && (is_asked || session.heard + lease / 4 <= now || table.usage(holder).recalls > 0)
+        {
+            let progress = link.connection.bulk_progress();
+            session.delays.link = (now, progress);
+            if progress.is_some() && progress != before {
+                is_delayed = true;
+                // A client whose renewal is behind its data would take the server for dead.
+                link.call_back(Callback::Renewed { token: 0, stamp: table.stamp(holder) });
+            }
+        }
+        if is_delayed {
+            (session.heard, session.delays.last) = (now, now);
+            table.extend_recalls(holder, now);
+            let client = session.client;
+            if self.awaits(client).is_some() {
+                self.extend_grace(now + lease);
+            }
+        }
+    }
+
+    /// `asked` is when the oldest question came that the client has not answered.
+    fn enforce_deadlines(&mut self, holder: Holder, asked: Option<Duration>, now: Duration) {
+        let lease = self.volume.lease;
+        let Some(session) = self.sessions.get(&holder) else { return };
+        let (client, silence) = (session.client, now.saturating_sub(session.heard));
+        let reason = match session.standing {
+            Standing::Live if silence >= lease => Some("it was silent for a lease"),
+            Standing::Live => asked
+                .filter(|&asked| asked.max(session.delays.last) + lease <= now)
+                .map(|_| "it did not tell a file's size for a lease"),
+            Standing::Expired if silence >= lease + RETENTION => return self.end(holder),
+            Standing::Expired if silence >= lease * REMOVED_FILE_LEASES => {
+                return self.drop_removed_files(holder);
+            }
+            _ => return,
+        };
+        if reason.is_none() && !self.table.is_overdue(holder, now) {
+            // It may have answered while its record was being written.
+            return self.trust_again(holder);
+        }
+        match reason {
+            _ if !self.records.distrust(client) => {}
+            Some(reason) => self.expire(holder, reason),
+            None => self.table.revoke_overdue([holder], now),
         }
     }
 }

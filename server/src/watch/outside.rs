@@ -35,6 +35,10 @@ impl Volume {
     /// Acts on the outside changes so far. A request that is about to look a name up calls it too,
     /// so that what it is granted is not recalled at once for a change that it has seen.
     pub fn catch_up(self: &Arc<Self>) {
+        if dafs_os::simulation::simulator().is_some_and(|it| it.take_watch_overflow()) {
+            let all = self.export.all_known().into_iter().map(|node| (node, true));
+            return self.recall_touched(&Vec::from_iter(all));
+        }
         let Some(mut not_before) = self.watch.acting.try_lock() else { return };
         if !not_before.is_zero() && clock::now() < *not_before {
             return;

@@ -72,7 +72,10 @@ fn has_rebooted(history: &History, within: Span) -> bool {
 
 fn is_change(call: &Call) -> bool {
     use Action::{Append, Publish, Truncate, Write};
-    matches!(call.action, Write(..) | Truncate(_) | Append(..) | Publish(_))
+    match call.action {
+        Truncate(_) => !call.found_disk_full(),
+        _ => matches!(call.action, Write(..) | Append(..) | Publish(_)),
+    }
 }
 
 /// When the change was promised to be on stable storage.
@@ -145,10 +148,19 @@ impl Checker<'_> {
             || matches!(call.action, Action::Append(..) | Action::MakeAndRemove | Action::Connect);
         let during = |spans: &[Span]| spans.iter().any(|it| overlap(it, &call.span));
         let has_cause = self.had_trouble(call, &(born..call.span.end))
-            || may_be_hidden && during(&self.history.crashes);
+            || may_be_hidden && during(&self.history.crashes)
+            || error.errno() == libc::ETIMEDOUT && during(&self.history.disk_stalls)
+            || call.action != Action::CountLosses
+                && self.history.disk_errors.iter().any(|it| overlap(it, &(born..call.span.end)));
         match error.errno() {
             libc::EEXIST | libc::ENOENT => Err("a name is not as it was left".into()),
             libc::ESTALE if call.file == Some(File::Current) && during(&self.history.handovers) => {
+                Ok(())
+            }
+            // A rollback that could not be stored leaves its lock broken, and nobody here repairs it.
+            libc::ENOTRECOVERABLE
+                if self.history.disk_errors.iter().any(|it| it.start < call.span.end) =>
+            {
                 Ok(())
             }
             libc::ECONNRESET if call.action == Action::Connect => Ok(()),

@@ -9,7 +9,9 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use dafs_os::simulation::DiskCall;
 use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
+use rustix::io::{Errno, Result};
 
 use crate::scheduler::{self, Host, around, one_in, pick};
 
@@ -17,8 +19,25 @@ const PAGE: usize = 4096;
 /// The longest tick of a kernel's timer, and a little more.
 const REAL_TICK: Duration = Duration::from_millis(11);
 
+/// What can be wrong with the storage for a while.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ailment {
+    /// Changes and syncs in the export wait.
+    Stalled,
+    /// Writes fail with `ENOSPC`.
+    Full,
+    /// Every other sync fails, and drops the pages that it should have written, as on Linux.
+    Failing,
+    StateStalled,
+    StateReadOnly,
+    /// inotify overflows, so the server must take every file for changed.
+    Overflowing,
+}
+
 #[derive(Default)]
 struct Disk {
+    /// Each once for every reason.
+    ailments: Vec<Ailment>,
     /// By real inode number and time of birth.
     files: BTreeMap<(u64, Duration), File>,
     reboots: BTreeMap<Host, u64>,
@@ -37,6 +56,9 @@ struct File {
     size: u64,
     /// When it was seen to have shrunk, and to what size.
     cuts: Vec<(Duration, u64)>,
+    /// The pages of a failed sync, by number. They can be read, but no later sync writes them
+    /// unless they are written again.
+    dropped: BTreeMap<usize, Vec<u8>>,
 }
 
 #[derive(Clone, Default)]
@@ -98,32 +120,99 @@ pub fn disguise(status: &mut Statx, now: Duration) {
     });
 }
 
+/// Returns when the ailment has come and gone.
+pub fn suffer(ailment: Ailment, length: Duration) {
+    DISK.with_borrow_mut(|disk| disk.ailments.push(ailment));
+    scheduler::sleep(length);
+    DISK.with_borrow_mut(|disk| {
+        disk.ailments.remove(disk.ailments.iter().position(|&it| it == ailment).expect("it came"))
+    });
+    scheduler::notify(recovery_bell(), true);
+}
+
+pub fn has(ailment: Ailment) -> bool {
+    DISK.with_borrow(|disk| disk.ailments.contains(&ailment))
+}
+
+fn recovery_bell() -> usize {
+    DISK.with(|disk| disk.as_ptr().addr())
+}
+
+fn wait_out(ailment: Ailment) {
+    while has(ailment) {
+        scheduler::wait(recovery_bell(), Duration::MAX);
+    }
+}
+
+pub fn before(call: DiskCall<'_>) -> Result<()> {
+    match call {
+        DiskCall::Change => wait_out(Ailment::Stalled),
+        DiskCall::Write(..) if has(Ailment::Full) => return Err(Errno::NOSPC),
+        DiskCall::Write(file, bytes) => DISK.with_borrow_mut(|disk| {
+            let pages = bytes.start as usize / PAGE..(bytes.end as usize).div_ceil(PAGE);
+            if disk.files.values().any(|file| !file.dropped.is_empty()) {
+                disk.file(&status(file)).dropped.retain(|page, _| !pages.contains(page));
+            }
+        }),
+        DiskCall::State if has(Ailment::StateReadOnly) => return Err(Errno::ROFS),
+        DiskCall::State => wait_out(Ailment::StateStalled),
+    }
+    Ok(())
+}
+
 /// Takes a while, and then what the file held at the start is durable.
-pub fn sync(file: BorrowedFd<'_>, now: Duration) {
+pub fn sync(file: BorrowedFd<'_>, now: Duration) -> Result<()> {
+    wait_out(Ailment::Stalled);
     let status = status(file);
     // The time of a change that nobody has looked at becomes durable too.
     disguise(&mut status.clone(), now);
     let is_file = FileType::from_raw_mode(status.stx_mode.into()) == FileType::RegularFile;
     let bytes = is_file.then(|| fs::read(format!("/proc/self/fd/{}", file.as_raw_fd())));
-    let snapshot = Snapshot {
+    let mut snapshot = Snapshot {
         taken: scheduler::now(),
         bytes: bytes.transpose().expect("the file is readable").unwrap_or_default(),
         change: DISK.with_borrow_mut(|disk| disk.file(&status).change),
     };
+    let fails = has(Ailment::Failing) && one_in(2);
+    DISK.with_borrow_mut(|disk| disk.file(&status).drop_pages(&mut snapshot.bytes, fails));
     scheduler::sleep(around(Duration::from_micros(pick(&[100, 100, 2000, 20_000]))));
+    if fails {
+        tracing::info!("a sync fails");
+        return Err(Errno::IO);
+    }
     DISK.with_borrow_mut(|disk| {
         let durable = &mut disk.file(&status).durable;
         if durable.taken < snapshot.taken {
             *durable = snapshot;
         }
     });
+    Ok(())
 }
 
-pub fn sync_all(export: BorrowedFd<'_>, now: Duration) {
+impl File {
+    /// Puts what the disk has in the place of each dropped page of `bytes`. A sync that `fails`
+    /// drops every page that the disk lacks.
+    fn drop_pages(&mut self, bytes: &mut [u8], fails: bool) {
+        if !fails && self.dropped.is_empty() {
+            return;
+        }
+        let (mut stored, before) = (self.durable.bytes.clone(), std::mem::take(&mut self.dropped));
+        stored.resize(bytes.len(), 0);
+        for (number, (page, old)) in bytes.chunks_mut(PAGE).zip(stored.chunks(PAGE)).enumerate() {
+            if page != old && (fails || before.get(&number).is_some_and(|it| it == page)) {
+                self.dropped.insert(number, page.to_vec());
+                page.copy_from_slice(old);
+            }
+        }
+    }
+}
+
+pub fn sync_all(export: BorrowedFd<'_>, now: Duration) -> Result<()> {
     for path in files_in(format!("/proc/self/fd/{}", export.as_raw_fd()).as_ref()) {
         // A server that has taken over meanwhile may have removed it.
-        fs::File::open(path).iter().for_each(|file| sync(file.as_fd(), now));
+        fs::File::open(path).iter().try_for_each(|file| sync(file.as_fd(), now))?;
     }
+    Ok(())
 }
 
 fn files_in(export: &Path) -> Vec<PathBuf> {
@@ -176,6 +265,7 @@ pub fn reboot(host: Host, export: &Path, worst: bool) {
                 file.change = if is_lost() { file.durable.change } else { file.change };
             }
             file.size = bytes.len() as u64;
+            file.dropped.clear();
             file.durable = Snapshot { taken: scheduler::now(), bytes, change: file.change };
         }
         if disk.is_coarse {

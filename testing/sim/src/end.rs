@@ -87,6 +87,10 @@ impl Connection for End {
         scheduler::notify(self.link.bell(self.side), true);
     }
 
+    fn bulk_progress(&self) -> Option<u64> {
+        self.link.is_moving_bulk().then(|| scheduler::now().as_nanos() as u64)
+    }
+
     fn close(&self) {
         self.link.close(self.side);
     }
@@ -142,7 +146,7 @@ impl Connection for End {
             self.close();
             return Err(gone());
         };
-        scheduler::sleep(network::delay());
+        scheduler::sleep(network::delay() + self.link.time_on_wire(bytes.len()));
         Ok(drain(&[IoSlice::new(&bytes)]))
     }
 }

@@ -5,13 +5,14 @@
 
 use std::time::Duration;
 
+use crate::disk::Ailment;
 use crate::link::{CLIENT, SERVER};
 use crate::machines::Machine;
 use crate::scheduler::{self, Host, WORLD, around, below, one_in, pick};
 use crate::trial::{LEASE, Plan, ROUND};
-use crate::{disk, etcd, history, network, workload};
+use crate::{disk, etcd, history, network, system, workload};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Fault {
     /// A connection breaks, with messages in flight.
     Reset,
@@ -38,26 +39,54 @@ pub enum Fault {
     EtcdOutage,
     /// A server is cut off from etcd, or from the clients too. It still reaches the storage.
     Isolation,
+    /// The server is killed, and the next one is stopped while the clients come back.
+    StopInGrace,
+    /// The server is killed, and the next one finds that inotify overflows while they come back.
+    OverflowInGrace,
+    /// A client's host is suspended.
+    Suspend,
+    /// A client's link has little bandwidth.
+    SlowLink,
+    /// The export stalls, and the state directory perhaps too.
+    DiskStall,
+    DiskFull,
+    SyncFailure,
+    /// The state directory is read-only.
+    StateFailure,
 }
 
 use Fault::*;
 
-const MILD: [Fault; 5] = [Reset, Upgrade, ServerCrash, HandOver, EtcdPause];
-const HARSH: [Fault; 5] = [BlackHole, Partition, ClientStall, ClientCrash, ServerStall];
+const MILD: [Fault; 7] =
+    [Reset, Upgrade, ServerCrash, HandOver, EtcdPause, StopInGrace, OverflowInGrace];
+const HARSH: [Fault; 6] = [BlackHole, Partition, ClientStall, ClientCrash, ServerStall, Suspend];
+/// Mild however long they last.
+const LASTING: [Fault; 4] = [SlowLink, DiskStall, DiskFull, SyncFailure];
+/// With none but these, nothing excuses a restart that takes long.
+const RESTARTS: [Fault; 3] = [ServerCrash, StopInGrace, OverflowInGrace];
 
 impl Fault {
     /// The kinds of fault of one run: none, some mild ones, or some of any kind.
     pub fn draw(is_cluster: bool) -> Vec<Self> {
         let (mild, harsh): (&[_], &[_]) = match is_cluster {
             true => (&[Reset, Upgrade, HandOver, EtcdPause], &[Outage, EtcdOutage, Isolation]),
-            false => (&[Reset, Upgrade, ServerCrash], &[Outage, Reboot]),
+            false => (
+                &[Reset, Upgrade, ServerCrash, StopInGrace, OverflowInGrace],
+                &[Outage, Reboot, StateFailure],
+            ),
         };
         let kinds = match below(if is_cluster { 3 } else { 5 }) {
             0 => mild.to_vec(),
             1 | 2 => [mild, harsh, &HARSH].concat(),
             _ => Vec::new(),
         };
-        kinds.into_iter().filter(|_| one_in(2)).collect()
+        let lasting = LASTING.into_iter().filter(|_| !kinds.is_empty() && one_in(4));
+        let mut kinds = Vec::from_iter(kinds.iter().copied().filter(|_| one_in(2)).chain(lasting));
+        // The next server learns of a failed sync only from the state directory.
+        if kinds.contains(&StateFailure) {
+            kinds.retain(|&kind| kind != SyncFailure);
+        }
+        kinds
     }
 }
 
@@ -89,10 +118,15 @@ impl Nemesis {
     }
 
     fn strike(self, fault: Fault) {
-        let is_on_server =
-            !matches!(fault, Reset | BlackHole | Partition | ClientStall | ClientCrash);
+        let is_on_server = !matches!(
+            fault,
+            Reset | BlackHole | Partition | ClientStall | ClientCrash | Suspend | SlowLink
+        );
         let machine = if is_on_server { self.pick_server() } else { pick(self.clients) };
-        let is_exclusive = is_on_server || fault == ClientStall;
+        let is_exclusive = match fault {
+            DiskStall | DiskFull | StateFailure => false,
+            _ => is_on_server || matches!(fault, ClientStall | Suspend),
+        };
         if is_exclusive && machine.is_busy.replace(true) {
             return;
         }
@@ -130,12 +164,37 @@ impl Nemesis {
                 process.set_stopped(false);
             }
             ClientCrash => machine.kill(one_in(2)),
+            Suspend => system::suspend(machine.process(), length),
+            SlowLink => network::throttle(machine.host, pick(&[20_000, 100_000]), length),
+            DiskStall => {
+                history::with(|it| it.disk_stalls.push(start..start + length + ROUND));
+                if !self.plan.faults.contains(&SyncFailure) && one_in(2) {
+                    let stall = move || disk::suffer(Ailment::StateStalled, length);
+                    scheduler::spawn(WORLD, "fault", stall);
+                }
+                disk::suffer(Ailment::Stalled, length);
+            }
+            DiskFull | SyncFailure => {
+                history::with(|it| it.disk_errors.push(start..start + length + ROUND));
+                disk::suffer(
+                    if fault == DiskFull { Ailment::Full } else { Ailment::Failing },
+                    length,
+                );
+                // A server that dies between a failed sync and its record takes the error along.
+                scheduler::sleep(ROUND / 8);
+            }
+            StateFailure => {
+                history::with(|it| it.disk_errors.push(start..start + length));
+                disk::suffer(Ailment::StateReadOnly, length);
+            }
             _ => self.replace(machine, fault, length),
         }
         tracing::info!("{fault:?} of {:?} is over", machine.host);
         machine.is_busy.set(machine.is_busy.get() && !is_exclusive);
         let end = scheduler::now();
-        if !MILD.contains(&fault) || end - start > LEASE / 4 {
+        let may_be_slow = self.plan.faults.iter().any(|it| !RESTARTS.contains(it));
+        let is_harsh = !MILD.contains(&fault) || may_be_slow && end - start > LEASE / 4;
+        if is_harsh && !LASTING.contains(&fault) {
             // It takes a client up to a lease to notice, and the lease may run out meanwhile.
             let after = if fault == ClientCrash { Duration::ZERO } else { LEASE * 2 };
             let victim = (!is_on_server).then_some(machine.host);
@@ -163,6 +222,13 @@ impl Nemesis {
         let is_quick = MILD.contains(&fault);
         scheduler::sleep(if is_quick { around(Duration::from_millis(5)) } else { length });
         server.restart();
+        if fault == StopInGrace {
+            network::await_messages(below(8 * self.clients.len()) as u64, ROUND / 20);
+            server.stop();
+            server.restart();
+        } else if fault == OverflowInGrace {
+            disk::suffer(Ailment::Overflowing, around(ROUND / 20));
+        }
         // Even a server that stops in good order lets go of removed files that are open.
         history::with(|it| it.crashes.push(start..scheduler::now() + ROUND / 2));
     }

@@ -27,6 +27,10 @@ pub struct History {
     pub handovers: Vec<Span>,
     /// When what was not synced was lost.
     pub reboots: Vec<Duration>,
+    /// When a disk refused writes or syncs. That excuses errors, but no loss.
+    pub disk_errors: Vec<Span>,
+    /// When the export stalled. That excuses a time-out of a client that had to connect meanwhile.
+    pub disk_stalls: Vec<Span>,
     pub tenures: Vec<Tenure>,
 }
 
@@ -110,6 +114,11 @@ pub fn record(
 }
 
 impl Call {
+    /// A full disk refuses a call, but loses nothing.
+    pub fn found_disk_full(&self) -> bool {
+        self.error.as_ref().is_some_and(|error| error.errno() == libc::ENOSPC)
+    }
+
     pub fn succeeded(&self) -> bool {
         self.error.is_none() && self.span.end < Duration::MAX
     }

@@ -17,6 +17,8 @@ use crate::trial::fail;
 
 pub const CLIENT: usize = 0;
 pub const SERVER: usize = 1;
+/// A packet from this size on takes several segments.
+const BULK: usize = 2 << 10;
 
 pub struct Link {
     processes: [Process; 2],
@@ -43,6 +45,8 @@ pub struct Side {
     pub peer_gone: bool,
     /// What this side has sent, each with the time at which it arrives.
     in_flight: VecDeque<(Duration, Packet)>,
+    /// When the last of that has left.
+    busy_until: Duration,
     /// Whatever else it sends is lost.
     mute: bool,
 }
@@ -51,6 +55,16 @@ pub enum Packet {
     Message(Vec<u8>, Vec<u8>),
     Write(Vec<Remote>, Vec<u8>),
     End,
+}
+
+impl Packet {
+    fn len(&self) -> usize {
+        match self {
+            Self::Message(bytes, cargo) => bytes.len() + cargo.len(),
+            Self::Write(_, bytes) => bytes.len(),
+            Self::End => 0,
+        }
+    }
 }
 
 impl Link {
@@ -84,11 +98,25 @@ impl Link {
         self.bell(side) + 2
     }
 
+    pub fn time_on_wire(&self, bytes: usize) -> Duration {
+        network::time_on_wire(self.processes[CLIENT].host(), bytes, !self.has_cargo)
+    }
+
+    /// Whether a stream of bytes is on its way, as tcp can tell and an adapter cannot.
+    pub fn is_moving_bulk(&self) -> bool {
+        let is_open = network::is_open(&[CLIENT, SERVER].map(|side| self.way(side)));
+        let is_bulk = |(_, packet): &(Duration, Packet)| packet.len() >= BULK;
+        let is_sending = |side: &Side| !side.mute && side.in_flight.iter().any(is_bulk);
+        self.has_cargo && is_open && self.state().sides.iter().any(is_sending)
+    }
+
     pub fn post(&self, side: usize, packet: Packet) {
         let side_state = &mut self.state().sides[side];
         if !side_state.mute {
             side_state.mute = matches!(packet, Packet::End);
-            side_state.in_flight.push_back((scheduler::now() + network::delay(), packet));
+            side_state.busy_until =
+                side_state.busy_until.max(scheduler::now()) + self.time_on_wire(packet.len());
+            side_state.in_flight.push_back((side_state.busy_until + network::delay(), packet));
         }
         scheduler::notify(self.wire(side), true);
     }
@@ -142,6 +170,12 @@ impl Link {
         if !sender.mute {
             sender.in_flight.truncate(below(sender.in_flight.len() + 1));
             sender.mute = !is_noticed;
+            // A reset does not wait for what is queued.
+            let now = scheduler::now();
+            if sender.busy_until > now {
+                sender.in_flight.clear();
+                sender.busy_until = now;
+            }
         }
         drop(state);
         self.post(side, Packet::End);

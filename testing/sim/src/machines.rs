@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use dafs_server::{Config, Server};
 
+use crate::disk::{self, Ailment};
 use crate::etcd::Etcd;
 use crate::scheduler::{self, Host, Process, WORLD, around, one_in};
 use crate::trial::{LEASE, Plan, ROUND, fail};
@@ -62,6 +63,7 @@ impl Machine {
                 match Server::start_with(&config, registry()) {
                     Ok(server) => drop(slot.replace(Some(server))),
                     Err(error) if error.to_string().contains("etcd") => scheduler::sleep(ROUND),
+                    Err(_) if disk::has(Ailment::StateReadOnly) => scheduler::sleep(ROUND),
                     Err(error) => fail(&error.to_string()),
                 }
             }

@@ -29,6 +29,7 @@ use clap::Parser;
 
 /// Runs the real client and server under virtual time and faults.
 #[derive(Parser)]
+#[command(args_override_self = true)]
 struct Args {
     /// The first seed
     #[arg(long, default_value_t = 0)]
@@ -42,9 +43,8 @@ struct Args {
     /// Print every call, message and fault
     #[arg(long)]
     trace: bool,
-    /// Plant a bug, which the checks should find
-    #[arg(long, value_parser = ["skip-lease-check", "skip-fsync", "no-fencing"])]
-    plant: Option<String>,
+    #[command(flatten)]
+    wishes: trial::Wishes,
     /// Run the seed in this process and this directory
     #[arg(long, hide = true)]
     inside: Option<PathBuf>,
@@ -57,7 +57,7 @@ fn main() -> ExitCode {
         return ExitCode::from(2);
     }
     if let Some(dir) = &args.inside {
-        trial::run(args.seed, dir, args.plant, args.trace);
+        trial::run(args.seed, dir, args.wishes, args.trace);
     }
     let (started, passed, failed) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
     let work = || {
@@ -97,11 +97,11 @@ fn say(text: &str) {
 fn run(args: &Args, seed: u64) -> io::Result<(bool, String)> {
     let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())?;
     let mut command = Command::new("/proc/self/exe");
+    command.args(std::env::args_os().skip(1));
     command.args(["--seed", &seed.to_string(), "--inside"]).arg(dir.path());
-    command.args(args.plant.iter().flat_map(|bug| ["--plant", bug]));
     command.env("XDG_CONFIG_HOME", dir.path()).env_remove("DAFS_OPTIONS");
     if args.trace {
-        command.arg("--trace").stdout(Stdio::inherit());
+        command.stdout(Stdio::inherit());
     }
     let output = command.output()?;
     let mut report = String::from_utf8_lossy(&output.stdout).into_owned();

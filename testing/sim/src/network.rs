@@ -20,6 +20,8 @@ struct State {
     /// Directions in which nothing passes, once for each reason.
     cuts: Vec<(Host, Host)>,
     latency: Duration,
+    /// The hosts whose links are slow, with their bytes per second.
+    throttles: Vec<(Host, u64)>,
     messages: u64,
 }
 
@@ -62,6 +64,22 @@ pub fn delay() -> Duration {
     around(if one_in(50) { mean * 20 } else { mean })
 }
 
+/// Limits a host's links to `rate` bytes per second each way, and returns when that is over.
+pub fn throttle(host: Host, rate: u64, length: Duration) {
+    change(|it| it.throttles.push((host, rate)));
+    scheduler::sleep(length);
+    change(|it| {
+        it.throttles.remove(it.throttles.iter().position(|&it| it == (host, rate)).expect("it is"))
+    });
+}
+
+/// How long `bytes` keep a host's link busy. RDMA runs on no link as slow as the slowest for TCP.
+pub fn time_on_wire(host: Host, bytes: usize, is_rdma: bool) -> Duration {
+    let rates = |it: &State| it.throttles.iter().filter(|it| it.0 == host).map(|it| it.1).min();
+    let rate = STATE.with_borrow(rates).map(|rate| if is_rdma { rate * 10 } else { rate });
+    rate.map_or(Duration::ZERO, |rate| Duration::from_secs(bytes as u64) / rate as u32)
+}
+
 pub fn cut(directions: &[(Host, Host)]) {
     change(|it| it.cuts.extend(directions));
 }
@@ -74,10 +92,15 @@ pub fn heal(directions: &[(Host, Host)]) {
     });
 }
 
+/// Whether packets pass in all these directions.
+pub fn is_open(directions: &[(Host, Host)]) -> bool {
+    STATE.with_borrow(|it| !directions.iter().any(|way| it.cuts.contains(way)))
+}
+
 /// Waits for at most `limit` until packets pass in all these directions, and tells if they do.
 pub fn await_way(directions: &[(Host, Host)], limit: Duration) -> bool {
     let deadline = scheduler::now().saturating_add(limit);
-    while STATE.with_borrow(|it| directions.iter().any(|way| it.cuts.contains(way))) {
+    while !is_open(directions) {
         let Some(left) = deadline.checked_sub(scheduler::now()) else { return false };
         scheduler::wait(address(&CHANGE), left);
     }

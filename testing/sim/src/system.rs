@@ -1,10 +1,13 @@
 //! What the client and the server see in place of the operating system.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-use dafs_os::simulation::Simulator;
+use dafs_os::simulation::{DiskCall, Simulator};
 use rustix::fs::Statx;
+use rustix::io::Result;
 
 use crate::disk;
 use crate::scheduler::{self, Host, Process};
@@ -17,21 +20,36 @@ pub struct System {
     pub planted: Option<String>,
 }
 
+thread_local!(static SUSPENDED: RefCell<BTreeMap<Host, Duration>> = RefCell::default());
+
+/// Suspends the host of a process: it stops, and so do the host's monotonic clocks.
+pub fn suspend(process: Process, length: Duration) {
+    process.set_stopped(true);
+    scheduler::sleep(length);
+    SUSPENDED.with_borrow_mut(|all| *all.entry(process.host()).or_default() += length);
+    process.set_stopped(false);
+}
+
 impl Simulator for System {
     fn time(&self, clock: libc::clockid_t) -> Duration {
         // No two hosts agree on the time, and one of them has only just booted.
-        let skew = match Process::current().host() {
+        let host = Process::current().host();
+        let skew = match host {
             Host::World | Host::Etcd => 0,
             Host::Server(number) => 100 + 70 * number as u64,
             Host::Client(number) => 130 * number as u64,
         };
         let now = scheduler::now() + Duration::from_secs(skew);
+        let awake = now - SUSPENDED.with_borrow(|all| all.get(&host).copied().unwrap_or_default());
+        let coarse = |time: Duration| {
+            Duration::from_millis(time.as_millis() as u64 / TIMER_TICK_MILLIS * TIMER_TICK_MILLIS)
+        };
         match clock {
             libc::CLOCK_REALTIME => EPOCH + now,
-            libc::CLOCK_MONOTONIC_COARSE => Duration::from_millis(
-                now.as_millis() as u64 / TIMER_TICK_MILLIS * TIMER_TICK_MILLIS,
-            ),
-            _ => now,
+            libc::CLOCK_REALTIME_COARSE => EPOCH + coarse(now),
+            libc::CLOCK_BOOTTIME => now,
+            libc::CLOCK_MONOTONIC_COARSE => coarse(awake),
+            _ => awake,
         }
     }
 
@@ -67,14 +85,23 @@ impl Simulator for System {
         disk::disguise(status, self.time(libc::CLOCK_REALTIME));
     }
 
-    fn sync(&self, file: BorrowedFd<'_>) {
-        if !self.is_planted("skip-fsync") {
-            disk::sync(file, self.time(libc::CLOCK_REALTIME));
-        }
+    fn before(&self, call: DiskCall<'_>) -> Result<()> {
+        disk::before(call)
     }
 
-    fn sync_all(&self, dir: BorrowedFd<'_>) {
-        disk::sync_all(dir, self.time(libc::CLOCK_REALTIME));
+    fn sync(&self, file: BorrowedFd<'_>) -> Result<()> {
+        if self.is_planted("skip-fsync") {
+            return Ok(());
+        }
+        disk::sync(file, self.time(libc::CLOCK_REALTIME))
+    }
+
+    fn sync_all(&self, dir: BorrowedFd<'_>) -> Result<()> {
+        disk::sync_all(dir, self.time(libc::CLOCK_REALTIME))
+    }
+
+    fn take_watch_overflow(&self) -> bool {
+        disk::has(disk::Ailment::Overflowing) && scheduler::one_in(4)
     }
 
     fn is_storage_remote(&self) -> bool {

@@ -24,6 +24,23 @@ const PATIENCE: Duration = Duration::from_secs(100);
 /// Ends a loop that never calls the simulator.
 const CPU_SECONDS: u64 = 60;
 
+/// What the command line decides in the seed's place.
+#[derive(Clone, clap::Args)]
+pub struct Wishes {
+    /// Plant a bug, which the checks should find
+    #[arg(long, value_parser = ["skip-lease-check", "skip-fsync", "no-fencing"])]
+    plant: Option<String>,
+    /// Strike with these faults and no others
+    #[arg(long, value_delimiter = ',')]
+    faults: Vec<Fault>,
+    /// How many servers there are under --faults
+    #[arg(long, default_value_t = 1, value_parser = 1..=3, requires = "faults")]
+    servers: i64,
+    /// How many clients there are
+    #[arg(long)]
+    clients: Option<usize>,
+}
+
 /// What the seed decides at the start.
 #[derive(Debug)]
 pub struct Plan {
@@ -47,20 +64,29 @@ pub struct Plan {
 
 impl Plan {
     /// Each run leaves some things out, so that it does the others more often.
-    fn draw(dir: PathBuf) -> Self {
+    fn draw(dir: PathBuf, wishes: &Wishes) -> Self {
         let files =
             [File::Data(0), File::Data(1), File::Data(2), File::Log, File::Current, File::Ledger];
         let is_layered = one_in(8);
         // A rollback knows nothing of layers.
         let files = &files[..files.len() - usize::from(is_layered)];
-        let servers = pick(&[1, 1, 1, 1, 2, 3]);
-        let faults = Fault::draw(servers > 1);
+        let (servers, mut faults) = if wishes.faults.is_empty() {
+            let servers = pick(&[1, 1, 1, 1, 2, 3]);
+            (servers, Fault::draw(servers > 1))
+        } else {
+            (wishes.servers as usize, wishes.faults.clone())
+        };
+        // A layer cannot mend a chunk of which the disk has dropped a part.
+        faults.retain(|&fault| !is_layered || fault != Fault::SyncFailure);
+        let crowd = one_in(200).then(|| pick(&[12, 12, 24, 64]));
+        let clients = wishes.clients.or(crowd).unwrap_or_else(|| 2 + below(3));
         // With no fault to wait out, the time goes into more collisions.
         let (burst, rounds) = if faults.is_empty() { (60, 3) } else { (8, ROUNDS) };
+        let (burst, rounds) = if clients > 8 { (4, rounds.min(5)) } else { (burst, rounds) };
         Self {
             dir,
             servers,
-            clients: 2 + below(3),
+            clients,
             files: (0..pick(&[1, 1, 2, 3, 5])).map(|_| pick(files)).collect(),
             cells: pick(&[24, 64, 80, CELLS]),
             grain: pick(&[1, 8]),
@@ -109,7 +135,7 @@ impl Plan {
 }
 
 /// Prints a line that is the same in every run of the seed, or why it failed, and exits.
-pub fn run(seed: u64, dir: &Path, planted: Option<String>, trace: bool) -> ! {
+pub fn run(seed: u64, dir: &Path, wishes: Wishes, trace: bool) -> ! {
     for (resource, limit) in [(Resource::Cpu, CPU_SECONDS), (Resource::Nofile, 1024)] {
         let limit = Rlimit { current: Some(limit), ..getrlimit(resource) };
         setrlimit(resource, limit).expect("the limit is below the maximum");
@@ -125,13 +151,14 @@ pub fn run(seed: u64, dir: &Path, planted: Option<String>, trace: bool) -> ! {
     }));
     disk::probe(dir);
     // A planted bug shows only when something fails.
-    let is_planted = planted.is_some();
+    let planted = wishes.plant.clone();
+    let is_planted = planted.is_some() && wishes.faults.is_empty();
     let suits = move |plan: &Plan| !is_planted || plan.faults.contains(&Fault::Partition);
     dafs_os::simulation::install(Box::leak(Box::new(System { planted })));
     dafs_transport::simulation::install(&network::Network);
     let dir = dir.to_owned();
     scheduler::run(seed, move || {
-        let plan = std::iter::repeat_with(|| Plan::draw(dir.clone())).find(suits);
+        let plan = std::iter::repeat_with(|| Plan::draw(dir.clone(), &wishes)).find(suits);
         conduct(Box::leak(Box::new(plan.expect("the draws never end"))));
     })
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use dafs_client::{Client, Error, OpenOptions, Result};
 
 use crate::cells::{CELL, CELLS, File, Value};
-use crate::history::{Action, next_value, record};
+use crate::history::{self, Action, next_value, overlap, record};
 use crate::ledger;
 use crate::scheduler::{self, Process, around, below, one_in, pick};
 use crate::trial::{Plan, ROUND, fail};
@@ -37,7 +37,16 @@ pub fn run(plan: &'static Plan, end: Duration) {
         scheduler::spawn(Process::current(), "application", move || worker.run(end))
     };
     Vec::from_iter((0..pick(&[1, 2, 2, 3])).map(start)).into_iter().for_each(scheduler::join);
-    make(None, Action::Sync, || client.disconnect());
+    let start = scheduler::now();
+    if make(None, Action::Sync, || client.disconnect()).is_none() {
+        // What the disk has refused goes with the client, which has been told so.
+        let (host, span) = (Process::current().host(), start..scheduler::now());
+        history::with(|it| {
+            if it.disk_errors.iter().any(|errors| overlap(errors, &span)) {
+                it.troubles.push((Some(host), span));
+            }
+        });
+    }
     make(None, Action::CountLosses, || match client.counter("writes_lost") {
         Some(0) => Ok(()),
         count => Err(Error::new(libc::EIO, format!("writes_lost is {count:?}"))),

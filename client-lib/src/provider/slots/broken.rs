@@ -18,7 +18,10 @@ impl<E> Slots<E> {
             link.connection.close();
             self.undrained.push(Arc::clone(&link.connection));
         }
-        self.flights.iter_mut().flatten().for_each(|flight| flight.pins.clear());
+        for flight in self.flights.iter_mut().flatten() {
+            flight.pins.clear();
+            self.window.leave(std::mem::take(&mut flight.on_link));
+        }
         self.elastic.iter().for_each(|region| region.unpin());
         self.renewing = false;
         if !matches!(self.phase, Phase::Ended) {

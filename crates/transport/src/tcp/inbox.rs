@@ -31,6 +31,9 @@ pub(super) struct Inbox {
     /// Where the next bytes of the stream belong.
     targets: VecDeque<Remote>,
     opener: Option<Opener>,
+    /// The bytes that the socket has given, and how many of them there were at the last message.
+    received: u64,
+    received_at_message: u64,
 }
 
 impl Inbox {
@@ -45,6 +48,14 @@ impl Inbox {
     /// Whether `poll` has work even if the socket has none.
     pub(super) fn has_work(&self) -> bool {
         self.opener.as_ref().is_some_and(Opener::has_plain)
+    }
+
+    /// The bytes that have arrived, if they end in the middle of a message; else 0.
+    pub(super) fn progress(&self) -> u64 {
+        let is_partial = self.received > self.received_at_message
+            || self.start < self.end
+            || !self.targets.is_empty();
+        if is_partial { self.received } else { 0 }
     }
 
     /// Gives back the room that a large frame needed.
@@ -67,6 +78,9 @@ impl Inbox {
             if !may_have_more || count > 0 {
                 break;
             }
+        }
+        if count > 0 {
+            self.received_at_message = self.received;
         }
         Ok(count)
     }
@@ -102,9 +116,12 @@ impl Inbox {
             vector.push(IoSliceMut::new(&mut self.buffer[self.end..wanted]));
         }
         let room: usize = vector.iter().map(|part| part.len()).sum();
+        let mut counted = |into: &mut [IoSliceMut<'_>]| {
+            receive(socket, into).inspect(|&count| self.received += count as u64)
+        };
         let count = match &mut self.opener {
-            Some(opener) => opener.read(&mut vector, |into| receive(socket, into))?,
-            None => receive(socket, &mut vector)?,
+            Some(opener) => opener.read(&mut vector, counted)?,
+            None => counted(&mut vector)?,
         };
         drop(vector);
         self.end += self.advance_targets(count);

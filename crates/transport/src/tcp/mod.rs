@@ -13,7 +13,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Shutdown, TcpStream};
 use std::ops::Range;
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -40,6 +40,9 @@ const IDLE: Duration = Duration::from_millis(100);
 /// A part of a write that is still in the processor's cache when the socket takes it.
 const PART: usize = 256 << 10;
 
+/// More bytes than control messages alone leave unacknowledged.
+const BULK: u64 = 4 << 10;
+
 /// Lock order: `inbox`, `outbox`, `regions`.
 pub(crate) struct Tcp {
     socket: TcpStream,
@@ -48,6 +51,8 @@ pub(crate) struct Tcp {
     regions: SharedRegions,
     /// Whether `outbox` has bytes. Changed under its lock.
     backlog: AtomicBool,
+    /// What the inbox has received, while that ends in the middle of a message; else 0.
+    arriving: AtomicU64,
     /// Why nothing more is sent or received.
     death: OnceLock<Error>,
     /// Why nothing more is sent. What the peer said before it hung up is still delivered.
@@ -65,6 +70,7 @@ impl Tcp {
             outbox: Mutex::default(),
             regions: SharedRegions::default(),
             backlog: AtomicBool::new(false),
+            arriving: AtomicU64::new(0),
             death: OnceLock::new(),
             send_failure: OnceLock::new(),
             waker: Waker::new()?,
@@ -135,7 +141,10 @@ impl Connection for Tcp {
         if let Some(cause) = self.death.get() {
             return Err(cause.clone());
         }
-        let polled = self.inbox.lock().poll(&self.socket, &self.regions, deliver);
+        let mut inbox = self.inbox.lock();
+        let polled = inbox.poll(&self.socket, &self.regions, deliver);
+        self.arriving.store(inbox.progress(), Relaxed);
+        drop(inbox);
         polled.map_err(|cause| self.die(cause))
     }
 
@@ -160,6 +169,14 @@ impl Connection for Tcp {
 
     fn wake(&self) {
         self.waker.wake();
+    }
+
+    fn bulk_progress(&self) -> Option<u64> {
+        let outbox = self.outbox.lock();
+        let unacknowledged = socket::unacknowledged(&self.socket);
+        let is_leaving = !outbox.is_empty() || unacknowledged >= BULK;
+        let delivered = if is_leaving { outbox.taken().saturating_sub(unacknowledged) } else { 0 };
+        Some(self.arriving.load(Relaxed) + delivered).filter(|&count| count > 0)
     }
 
     fn close(&self) {

@@ -27,6 +27,8 @@ type Vector<'a> = SmallVec<[IoSlice<'a>; 8]>;
 pub(super) struct Outbox {
     queue: VecDeque<Part>,
     queued: usize,
+    /// The bytes that the socket has taken.
+    taken: u64,
     spares: Vec<Vec<u8>>,
     sealer: Option<Sealer>,
 }
@@ -46,6 +48,10 @@ impl Outbox {
 
     pub(super) fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+
+    pub(super) fn taken(&self) -> u64 {
+        self.taken
     }
 
     /// A buffer of at least `len` bytes for [`push_buffer`](Self::push_buffer). Only this
@@ -127,7 +133,10 @@ impl Outbox {
         let sent = net::sendmsg(socket, &vector, &mut SendAncillaryBuffer::default(), flags);
         drop(vector);
         match sent {
-            Ok(count) => Ok(self.advance(count)),
+            Ok(count) => {
+                self.taken += count as u64;
+                Ok(self.advance(count))
+            }
             Err(Errno::AGAIN | Errno::INTR) => Ok(0),
             Err(cause) => Err(Error::os("the connection broke", cause)),
         }

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
@@ -60,4 +61,12 @@ impl Listener {
             Err(cause) => Err(Error::os("cannot accept a connection", cause)),
         }
     }
+}
+
+/// The bytes that the socket has taken and the peer has not acknowledged.
+pub(super) fn unacknowledged(socket: &TcpStream) -> u64 {
+    let mut count: libc::c_int = 0;
+    // SAFETY: this request writes one `int`. If it fails, the count stays 0.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) };
+    count.max(0) as u64
 }

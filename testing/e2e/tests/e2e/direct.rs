@@ -170,3 +170,18 @@ fn a_recall_callback_can_write_back_what_the_application_has_cached() {
     let delegation = file.delegation().unwrap();
     assert!(delegation.read && !delegation.write);
 }
+
+#[test]
+fn a_synchronous_write_leaves_nothing_to_commit() {
+    let server = server(Transport::Tcp);
+    let client = connect(&server, "");
+    let options = dafs_client::OpenOptions::new().write(true).create(true);
+    let file = client.open_with("file", &options.custom_flags(libc::O_DSYNC)).unwrap();
+    let group = client.completion_group().unwrap();
+    for tag in 0..4 {
+        group.write(&file, tag * 4096, vec![client.register(4096).unwrap()], tag);
+    }
+    (0..4).for_each(|_| assert_eq!(group.wait(None).unwrap().result, Ok(4096)));
+    // What is left to commit is reported as lost if the server's host fails.
+    assert_eq!(crate::clients::growth(&client, "requests", || client.flush().unwrap()), 0);
+}

@@ -2,6 +2,7 @@
 
 mod cache;
 mod exports;
+mod failing;
 mod identity;
 mod model;
 pub mod trees;

@@ -23,5 +23,6 @@ mod relay;
 mod rights;
 mod scale;
 mod steering;
+mod times;
 mod views;
 mod writing;

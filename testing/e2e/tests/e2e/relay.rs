@@ -95,7 +95,10 @@ fn carry(mut from: TcpStream, mut to: TcpStream, line: Arc<Mutex<Line>>) {
     to.set_nodelay(true).unwrap();
     thread::spawn(move || {
         let (mut bytes, mut held) = (vec![0; 256 << 10], Vec::new());
-        while let Ok(len @ 1..) = from.read(&mut bytes) {
+        // A slow line carries a little at a time.
+        let most =
+            || if line.lock().unwrap().time_per_byte.is_zero() { 256 << 10 } else { 16 << 10 };
+        while let Ok(len @ 1..) = from.read(&mut bytes[..most()]) {
             let mut line = line.lock().unwrap();
             line.is_cut |= line.cut_when.take_if(|condition| condition(&bytes[..len])).is_some();
             if line.is_cut {

@@ -17,6 +17,23 @@ fn hundreds_of_seeds_keep_every_promise() {
 
 #[test]
 #[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
+fn faults_that_few_seeds_have_keep_every_promise() {
+    for wishes in [
+        "--count 40 --faults disk-full",
+        "--count 20 --faults sync-failure",
+        "--count 20 --faults disk-stall,slow-link",
+        "--count 40 --faults suspend",
+        "--count 40 --faults state-failure,client-stall,server-crash",
+        "--count 30 --faults stop-in-grace,overflow-in-grace",
+        "--count 2 --faults server-crash,overflow-in-grace --clients 64",
+    ] {
+        let (passed, report) = simulate(wishes);
+        assert!(passed, "{wishes}: {report}");
+    }
+}
+
+#[test]
+#[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
 fn a_seed_replays_exactly_with_and_without_a_trace() {
     let schedule = |args: String| {
         let report = simulate(&args).1;

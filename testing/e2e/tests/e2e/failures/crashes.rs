@@ -216,3 +216,13 @@ fn losing_the_rdma_device_moves_a_bare_host_to_tcp_with_its_delayed_writes() {
     drop((writer, server));
     removal.finish().success();
 }
+
+#[test]
+fn a_closed_file_that_another_client_has_removed_is_no_loss() {
+    let mut server = super::impatient_server(Transport::Tcp);
+    let writer = connect(&server, "");
+    write(&open(&writer, "scratch"), 0, b"scratch");
+    connect(&server, "").remove_file("scratch").unwrap();
+    server.restart();
+    writer.disconnect().unwrap();
+}

@@ -6,7 +6,7 @@ use dafs_client::Lock;
 use dafs_testkit::{Server, Transport, on_every_transport, pattern, wait_until};
 
 use super::{Puppet, impatient_server};
-use crate::clients::{connect, open, total};
+use crate::clients::{connect, open, read, total, write};
 use crate::relay::Relay;
 
 on_every_transport!(a_holder_that_wakes_serves_nothing_stale_and_overwrites_nothing_newer);
@@ -122,4 +122,18 @@ fn a_volume_that_changed_is_revalidated_in_batches() {
     assert!(after[0] - before[0] <= 20, "{before:?} {after:?}");
     assert_eq!(after[1] - before[1], "changed".len() as u64);
     assert_eq!(reader.counter("volume_validations"), 0);
+}
+
+#[test]
+fn a_writer_that_hears_of_a_change_before_its_revocation_does_not_write_over_it() {
+    let server = impatient_server(Transport::Tcp);
+    let (writer, other) = (connect(&server, ""), connect(&server, "cache=0"));
+    let (file, newer) = (open(&writer, "file"), open(&other, "file"));
+    write(&file, 0, &pattern(1, 600_000));
+    let obstacle = super::Obstacle::in_the_way_of(&writer);
+    write(&newer, 0, b"newer");
+    file.metadata().unwrap();
+    drop(obstacle);
+    assert_eq!(file.sync_all().unwrap_err().errno(), libc::EIO);
+    assert_eq!(read(&newer, 0, 5), b"newer");
 }

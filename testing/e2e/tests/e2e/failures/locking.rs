@@ -5,7 +5,7 @@ use std::{fs, thread};
 use dafs_client::{Client, File, Lock, Recovery, Result};
 use dafs_testkit::{Server, Transport, wait_until};
 
-use super::impatient_server;
+use super::{Obstacle, impatient_server};
 use crate::clients::{connect, open, read, server, total, write};
 use crate::relay::Relay;
 
@@ -112,16 +112,16 @@ fn a_write_that_was_begun_under_a_lost_lock_does_not_land() {
 
 #[test]
 fn an_update_that_has_lost_a_write_is_rolled_back_at_its_unlock() {
-    let server = Server::builder(Transport::Tcp).args(["--lease", "2"]).tmpfs(1 << 20).start();
-    let observer = connect(&server, "cache=0");
-    observer.write("ballast", [1; 800_000]).unwrap();
+    let server = impatient_server(Transport::Tcp);
+    let (writer, observer) = (connect(&server, ""), connect(&server, "cache=0"));
     observer.write("file", "old").unwrap();
-    let (file, other) = (open(&connect(&server, ""), "file"), open(&observer, "file"));
+    let (file, other) = (open(&writer, "file"), open(&observer, "file"));
     file.lock(&all().recovery(Recovery::AutoRecover)).unwrap();
-    // It does not fit, so its delegation is revoked while the lock stands.
     write(&file, 0, &[2; 600_000]);
+    // The delegation is revoked while the lock stands.
+    let obstacle = Obstacle::in_the_way_of(&writer);
     write(&other, 0, b"any");
-    observer.remove_file("ballast").unwrap();
+    drop(obstacle);
     assert_eq!(file.unlock(&all()).unwrap_err().errno(), libc::EIO);
     other.lock(&all()).unwrap();
     assert_eq!(read(&other, 0, 9), b"old");

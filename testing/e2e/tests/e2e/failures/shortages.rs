@@ -2,8 +2,9 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use dafs_client::{Lock, Recovery};
 use dafs_testkit::{
     PATIENCE, Server, Transport, in_guest, on_every_transport, pattern, wait_until,
 };
@@ -51,32 +52,58 @@ fn a_writer_that_outruns_a_full_disk_gets_an_error_and_can_clean_up() {
 }
 
 #[test]
-fn what_a_full_disk_keeps_from_a_reader_is_never_lost_in_silence() {
-    let server = Server::builder(Transport::Tcp).args(["--lease", "2"]).tmpfs(1 << 20).start();
-    let (writer, reader, data) = (connect(&server, ""), connect(&server, ""), pattern(1, 600_000));
-    connect(&server, "").write("ballast", pattern(2, 800_000)).unwrap();
-    let file = open(&writer, "file");
+fn a_truncation_on_a_full_disk_drops_only_what_lies_past_the_new_end() {
+    let server = Server::builder(Transport::Tcp).tmpfs(1 << 20).start();
+    let (client, data) = (connect(&server, ""), pattern(1, 800_000));
+    connect(&server, "").write("ballast", pattern(2, 900_000)).unwrap();
+    let file = open(&client, "file");
     write(&file, 0, &data);
-    assert!(data.starts_with(&reader.read("file").unwrap()));
+    file.set_len(400_000).unwrap();
+    file.set_len(500_000).unwrap();
+    let expected = [&data[..400_000], &[0; 100_000]].concat();
+    assert!(read(&file, 0, 800_000) == expected);
     assert_eq!(file.sync_all().unwrap_err().errno(), libc::ENOSPC);
-    reader.remove_file("ballast").unwrap();
+    client.remove_file("ballast").unwrap();
     wait_until("the room is given back", || file.sync_all().is_ok());
-    assert!(reader.read("file").unwrap() == data);
+    assert!(connect(&server, "").read("file").unwrap() == expected);
 }
 
 #[test]
-fn a_writer_that_hears_of_a_change_before_its_revocation_does_not_write_over_it() {
+fn others_get_an_error_while_a_full_disk_keeps_delayed_writes_from_them() {
     let server = Server::builder(Transport::Tcp).args(["--lease", "2"]).tmpfs(1 << 20).start();
-    let (writer, other) = (connect(&server, ""), connect(&server, "cache=0"));
-    other.write("ballast", pattern(2, 800_000)).unwrap();
-    let (file, newer) = (open(&writer, "file"), open(&other, "file"));
-    write(&file, 0, &pattern(1, 600_000));
-    // The write-back is tried every 200 ms, so the revocation should fall between two tries.
-    write(&newer, 0, b"newer");
-    file.metadata().unwrap();
+    let (writer, other, data) = (connect(&server, ""), connect(&server, ""), pattern(1, 600_000));
+    connect(&server, "").write("ballast", pattern(2, 800_000)).unwrap();
+    let file = open(&writer, "file");
+    write(&file, 0, &data);
+    // For longer than a lease, after which a recall that gets no answer is revoked.
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_secs(3) {
+        let error = other.read("file").map(|bytes| bytes.len()).unwrap_err();
+        assert!(error.errno() == libc::EIO && error.to_string().contains("No space"), "{error}");
+    }
+    let theirs = open(&other, "file");
+    assert_eq!(theirs.write_at(b"newer", 0).unwrap_err().errno(), libc::ENOSPC);
+    let persistent = Lock::range(0, 0).recovery(Recovery::Persist);
+    assert_eq!(theirs.try_lock(&persistent).unwrap_err().errno(), libc::EIO);
     other.remove_file("ballast").unwrap();
-    assert_eq!(file.sync_all().unwrap_err().errno(), libc::EIO);
-    assert_eq!(read(&newer, 0, 5), b"newer");
+    wait_until("the room is given back", || file.sync_all().is_ok());
+    assert!(other.read("file").unwrap() == data);
+}
+
+#[test]
+fn a_dead_client_does_not_keep_the_space_of_a_removed_file() {
+    let server = Server::builder(Transport::Tcp).args(["--lease", "1"]).tmpfs(1 << 20).start();
+    let mut dead = Puppet::connected(&server, "");
+    for name in ["before", "after"] {
+        dead.does(&format!("fill {name} 400000"));
+        dead.does(&format!("sync {name}"));
+    }
+    let client = connect(&server, "cache=0");
+    client.remove_file("before").unwrap();
+    dead.process.kill();
+    wait_until("the first file is freed", || client.write("new", pattern(1, 500_000)).is_ok());
+    client.remove_file("after").unwrap();
+    client.write("new", pattern(1, 1_000_000)).unwrap();
 }
 
 fn a_recall_is_answered_while_every_slot_and_buffer_is_busy(transport: Transport) {
