@@ -15,8 +15,17 @@ fn check<T: BorshDeserialize + BorshSerialize + Debug>(bytes: &[u8], meaning: &s
 
 #[test]
 fn every_message_of_version_1_is_read_and_written_as_it_was() {
-    let samples = Vec::from_iter(include_str!("samples/version-1").lines());
-    assert_eq!(samples.len(), 77);
+    check_all(include_str!("samples/version-1"), 77);
+}
+
+#[test]
+fn the_messages_of_the_features_are_read_and_written_as_they_were() {
+    check_all(include_str!("samples/seek-copy-unnamed"), 4);
+}
+
+fn check_all(samples: &str, count: usize) {
+    let samples = Vec::from_iter(samples.lines());
+    assert_eq!(samples.len(), count);
     for line in samples {
         let (kind, rest) = line.split_once(' ').unwrap();
         let (hex, meaning) = rest.split_once(' ').unwrap();

@@ -6,9 +6,9 @@ use anyhow::{Context, Result, bail, ensure};
 use dafs_fuse::Flags;
 
 /// Options that concern only `mount` itself, or systemd.
-const NOT_OURS: [&str; 11] = [
+const NOT_OURS: [&str; 12] = [
     "", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "nouser", "users", "owner",
-    "comment",
+    "group", "comment",
 ];
 
 #[derive(Debug, Default, PartialEq)]

@@ -168,3 +168,27 @@ fn an_unnamed_file_ends_with_its_close() {
     wait_until("the server lets the file go", || unnamed_files_of(&mut server) == 0);
     client.disconnect().unwrap();
 }
+
+#[test]
+fn crossed_copies_beside_writes_never_wait_for_each_other() {
+    let server = server(Transport::Shm);
+    let clients = [connect(&server, ""), connect(&server, "")];
+    ["0", "1"].iter().for_each(|name| server.put(name, &[0; 32 << 10]));
+    std::thread::scope(|scope| {
+        for (own, client) in clients.iter().enumerate() {
+            let (mine, theirs) = (own.to_string(), (1 - own).to_string());
+            let (from, to, written) =
+                (open(client, &theirs), open(client, &mine), open(client, &mine));
+            scope.spawn(move || (0..200).for_each(|n| write(&written, 0, &[n; 100])));
+            scope.spawn(move || {
+                (0..200)
+                    .for_each(|_| assert_eq!(from.copy_on_server(0, &to, 16 << 10, 100), Ok(100)));
+            });
+        }
+    });
+    for (name, client) in ["0", "1"].iter().zip(clients.iter().rev()) {
+        let bytes = client.read(name).unwrap();
+        assert_eq!(bytes[..100], [199; 100]);
+        assert!(bytes[16 << 10..][..100].iter().all(|byte| *byte == bytes[16 << 10]));
+    }
+}

@@ -199,3 +199,21 @@ fn compiler(source: &Path, libraries: &Path) -> Command {
     }
     command
 }
+
+#[test]
+#[ignore = "needs the first release"]
+fn holes_and_copies_fall_back_after_a_downgrade_to_its_server() {
+    let mut server = Server::start(Transport::Tcp);
+    let client = connect(&server, "");
+    let (from, to) = (open(&client, "from"), open(&client, "to"));
+    write(&from, 1 << 20, b"data");
+    let unnamed = dafs_client::OpenOptions::new().write(true).unnamed(true);
+    let first_data = || from.find_extent(0, dafs_client::Extent::Data).unwrap();
+    assert_eq!(first_data(), Some(1 << 20));
+
+    server.restart_as(old("dafs"));
+    assert_eq!(first_data(), Some(0));
+    assert_eq!(from.copy_on_server(1 << 20, &to, 0, 9).unwrap_err().errno(), libc::EOPNOTSUPP);
+    assert_eq!((from.copy_range(1 << 20, &to, 0, 9), read(&to, 0, 9)), (Ok(4), b"data".to_vec()));
+    assert_eq!(client.open_with("/", &unnamed).unwrap_err().errno(), libc::EOPNOTSUPP);
+}

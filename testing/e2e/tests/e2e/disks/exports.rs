@@ -95,3 +95,54 @@ fn an_export_that_is_replaced_while_it_has_no_clients_is_served_with_a_warning()
     server.restart();
     assert!(server.log().contains("is another directory than last time"));
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_copy_shares_blocks_where_the_export_can_and_crosses_its_mounts() {
+    const LEN: usize = 16 << 20;
+    for kind in [FileSystem::Xfs, FileSystem::Btrfs] {
+        let disk = Disk::new(kind);
+        let _inner = Disk::at(FileSystem::Tmpfs, disk.path().join("inner"));
+        let server = Server::builder(Transport::Shm).export(disk.path()).start();
+        let data = pattern(1, LEN);
+        server.put("from", &data);
+        let client = connect(&server, "");
+        let copy_to = |name| {
+            let (from, to) = (client.open("from").unwrap(), client.create(name).unwrap());
+            assert_eq!(from.copy_range(0, &to, 0, u64::MAX), Ok(LEN as u64));
+            assert!(client.read(name).unwrap() == data);
+        };
+        let free = || {
+            shell(disk.path(), "sync -f .");
+            client.usage("/").map(|usage| usage.f_bfree * usage.f_frsize).unwrap()
+        };
+        let before = free();
+        copy_to("to");
+        assert!(before.saturating_sub(free()) < LEN as u64 / 4, "{kind:?}");
+        copy_to("inner/to");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_unnamed_file_keeps_its_identity_when_it_is_linked() {
+    let plain =
+        [FileSystem::Ext4, FileSystem::Xfs, FileSystem::Btrfs].map(|kind| vec![Disk::new(kind)]);
+    for disks in plain.into_iter().chain([super::trees::overlay(FileSystem::Tmpfs, &[], "true")]) {
+        let server = Server::builder(Transport::Shm).export(disks[0].path()).start();
+        let (client, other) = (connect(&server, ""), connect(&server, ""));
+        let file =
+            client.open_with("/", &dafs_client::OpenOptions::new().write(true).unnamed(true));
+        let file = match file {
+            Err(error) if disks.len() > 1 && error.errno() == libc::EOPNOTSUPP => {
+                return eprintln!("skipped overlayfs, which has O_TMPFILE only since Linux 6.10");
+            }
+            file => file.unwrap(),
+        };
+        file.write_at(b"before ", 0).unwrap();
+        file.hard_link("file").unwrap();
+        file.write_at(b"after", 7).unwrap();
+        assert_eq!(other.read("file").unwrap(), b"before after");
+        assert_eq!(other.metadata("file").unwrap().inode(), file.metadata().unwrap().inode());
+    }
+}
