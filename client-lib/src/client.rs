@@ -183,6 +183,13 @@ impl Client {
         self.volume()?.status()
     }
 
+    /// Internal: sends one of the operations behind `dafs status`, `top` and `evict`, and gives the
+    /// JSON that answers it.
+    #[doc(hidden)]
+    pub fn administer(&self, op: dafs_proto::Op) -> Result<String> {
+        self.volume()?.administer(op)
+    }
+
     /// Gives the volume to the standby at the address `to`, or to any, and waits until that serves
     /// it. The result is its address. The key must be one that may act for others.
     pub fn hand_over(&self, to: Option<&str>) -> Result<String> {

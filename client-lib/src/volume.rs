@@ -5,6 +5,7 @@
 //! second inode's state is only ever tried.
 
 mod absorb;
+mod admin;
 mod at_once;
 mod attributes;
 mod blocks;

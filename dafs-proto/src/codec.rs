@@ -8,7 +8,7 @@ use crate::Op;
 use crate::limits::MAX_CHAIN;
 
 /// The tag of the last [`Op`] that this build knows.
-const LAST_OP: u8 = 37;
+const LAST_OP: u8 = 40;
 
 /// Bytes that are not a message.
 #[derive(Debug, thiserror::Error)]
@@ -95,7 +95,7 @@ mod tests {
 
     #[test]
     fn the_last_known_tag_is_the_last_operation() {
-        let last = Op::OpenUnnamed { dir: NodeId::CURRENT, flags: Default::default() };
+        let last = Op::Evict { session: 1 };
         assert_eq!(bytes_of(&last)[0], LAST_OP);
         assert!(decode::<Op>(&[LAST_OP + 1; 64]).unwrap_err().to_string().contains("variant"));
     }

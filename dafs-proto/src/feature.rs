@@ -8,10 +8,13 @@ pub const SEEK: u64 = 1 << 0;
 pub const COPY: u64 = 1 << 1;
 /// [`Op::OpenUnnamed`](crate::Op::OpenUnnamed).
 pub const UNNAMED: u64 = 1 << 2;
+/// [`Op::StatusOf`](crate::Op::StatusOf), [`Op::Activity`](crate::Op::Activity) and
+/// [`Op::Evict`](crate::Op::Evict).
+pub const ADMIN: u64 = 1 << 8;
 /// A regular file's [`rdev`](crate::Attr::rdev) may hold the change time to show.
 pub const SHOWN_CTIME: u64 = 1 << 16;
 /// [`Callback::RecallsExtended`](crate::Callback::RecallsExtended).
 pub const RECALLS_EXTENDED: u64 = 1 << 17;
 
 /// All that this build has.
-pub const ALL: u64 = SEEK | COPY | UNNAMED | SHOWN_CTIME | RECALLS_EXTENDED;
+pub const ALL: u64 = SEEK | COPY | UNNAMED | ADMIN | SHOWN_CTIME | RECALLS_EXTENDED;

@@ -108,6 +108,12 @@ pub enum Op {
     /// `Entry`: a new, open file with no name, as from `O_TMPFILE`. Unless it is `exclusive`, `Link`
     /// can give it one.
     OpenUnnamed { dir: NodeId, flags: OpenFlags },
+    /// `Bytes`: as `Status`, of the file at `path` from the root, which has no `..` or symbolic link.
+    StatusOf { path: Vec<u8> },
+    /// `Bytes`: a JSON document that counts the requests of each client and kind.
+    Activity,
+    /// `Bytes`: a JSON document on what the session held, once it has ended as if its lease had.
+    Evict { session: u64 },
 }
 
 impl Op {
@@ -127,6 +133,7 @@ impl Op {
             | Self::Allocate { .. }
             | Self::Copy { .. }
             | Self::SetXattr { .. }
+            | Self::Evict { .. }
             | Self::HandOver { .. } => false,
             _ => true,
         }

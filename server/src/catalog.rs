@@ -3,25 +3,32 @@
 use std::sync::Arc;
 
 use dafs_os::sync::Mutex;
-use dafs_proto::{Failure, Identity};
-use dafs_transport::Peer;
+use dafs_proto::{Failure, Hello};
+use rustc_hash::FxHashMap;
 
-use crate::config::{Keyring, Permit};
+use crate::config::Keyring;
 use crate::host::Host;
-use crate::link::Principal;
+use crate::principal::{Principal, Proof};
 use crate::volume::Volume;
 
+/// Clients whose volumes are remembered from before reloads, beyond those that are still there.
+const MAX_REMEMBERED: usize = 64 << 10;
+
 pub(crate) struct Catalog {
-    pub keyring: Keyring,
     host: Arc<Host>,
+    keyring: Mutex<Arc<Keyring>>,
     /// A client that names no volume gets the first.
-    shelves: Vec<Shelf>,
+    shelves: Mutex<Vec<Shelf>>,
+    /// The volume that each client had when the volumes last changed. One that names none must not
+    /// find itself in another when it reconnects.
+    earlier_volumes: Mutex<FxHashMap<u64, Arc<str>>>,
 }
 
+#[derive(Clone)]
 struct Shelf {
     name: String,
     /// None while another server has it.
-    volume: Mutex<Option<Arc<Volume>>>,
+    volume: Option<Arc<Volume>>,
 }
 
 /// Why a connection is not served, and where to go instead.
@@ -38,39 +45,91 @@ impl From<Failure> for Refusal {
 
 impl Catalog {
     pub fn new(keyring: Keyring, host: Arc<Host>, names: impl Iterator<Item = String>) -> Self {
-        let shelves = names.map(|name| Shelf { name, volume: Mutex::new(None) }).collect();
-        Self { keyring, host, shelves }
+        let shelves = Mutex::new(names.map(|name| Shelf { name, volume: None }).collect());
+        let keyring = Mutex::new(Arc::new(keyring));
+        Self { host, keyring, shelves, earlier_volumes: Mutex::default() }
+    }
+
+    pub fn keyring(&self) -> Arc<Keyring> {
+        self.keyring.lock().clone()
+    }
+
+    /// Takes up new keys, and these names in this order. It gives the volumes that have none of them.
+    pub fn change(&self, keyring: Keyring, names: &[&str]) -> Vec<Arc<Volume>> {
+        let volumes = self.volumes();
+        let mut earlier = self.earlier_volumes.lock();
+        if earlier.len() > MAX_REMEMBERED {
+            earlier.clear();
+        }
+        for volume in &volumes {
+            let name = Arc::<str>::from(&*volume.name);
+            earlier.extend(volume.lock().sessions.values().map(|it| (it.client, name.clone())));
+        }
+        drop(earlier);
+        let mut shelves = self.shelves.lock();
+        let shelf = |&name: &&str| {
+            let old = shelves.iter().find(|shelf| shelf.name == name).cloned();
+            old.unwrap_or_else(|| Shelf { name: name.to_owned(), volume: None })
+        };
+        *shelves = names.iter().map(shelf).collect();
+        *self.keyring.lock() = Arc::new(keyring);
+        volumes.into_iter().filter(|volume| !names.contains(&&*volume.name)).collect()
     }
 
     /// Serves `volume` under `name` from now on, and gives what was served before.
     pub fn put(&self, name: &str, volume: Option<Arc<Volume>>) -> Option<Arc<Volume>> {
-        let shelf = self.shelves.iter().find(|shelf| shelf.name == name)?;
-        std::mem::replace(&mut *shelf.volume.lock(), volume)
+        let mut shelves = self.shelves.lock();
+        let shelf = shelves.iter_mut().find(|shelf| shelf.name == name)?;
+        std::mem::replace(&mut shelf.volume, volume)
     }
 
     /// The volumes that this server is serving.
     pub fn volumes(&self) -> Vec<Arc<Volume>> {
-        self.shelves.iter().filter_map(|shelf| shelf.volume.lock().clone()).collect()
+        self.shelves.lock().iter().filter_map(|shelf| shelf.volume.clone()).collect()
     }
 
-    /// The volumes that `peer` may use: of the whole cluster, if there is one.
-    pub fn names(&self, peer: &Peer) -> Result<Vec<String>, Failure> {
-        let (permit, _) = self.identify(peer)?;
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    /// The volumes that the client may use: of the whole cluster, if there is one.
+    pub fn names(&self, proof: &Arc<Proof>) -> Result<Vec<String>, Failure> {
+        let keyring = self.keyring();
+        let (permit, _) = proof.judge(&keyring, &self.host.identity)?;
         let mut names = match &self.host.cluster {
             Some(cluster) => cluster.volumes(),
-            None => self.shelves.iter().map(|shelf| shelf.name.clone()).collect(),
+            None => self.shelves.lock().iter().map(|shelf| shelf.name.clone()).collect(),
         };
         names.retain(|name| permit.allows(name));
         Ok(names)
     }
 
-    /// The volume that `peer` asks for, and what it may do there.
-    pub fn admit(&self, peer: &Peer, name: &str) -> Result<(Arc<Volume>, Principal), Refusal> {
-        let (permit, principal) = self.identify(peer)?;
-        let mut allowed = self.shelves.iter().filter(|shelf| permit.allows(&shelf.name));
-        let shelf = allowed.find(|shelf| name.is_empty() || shelf.name == name);
-        let name = shelf.map_or(&name[..name.floor_char_boundary(256)], |shelf| &shelf.name);
-        let volume = shelf.and_then(|shelf| shelf.volume.lock().clone());
+    /// What the client may do in a volume, by the keys as they are now.
+    pub fn judge(&self, proof: &Arc<Proof>, volume: &str) -> Result<Principal, Failure> {
+        let keyring = self.keyring();
+        let (permit, principal) = proof.judge(&keyring, &self.host.identity)?;
+        if !permit.allows(volume) {
+            let detail = format!("{} may no longer use the volume", principal.name);
+            return Err(Failure::because(libc::EACCES, detail));
+        }
+        Ok(principal)
+    }
+
+    /// The volume that the client asks for, and what it may do there.
+    pub fn admit(
+        &self,
+        proof: &Arc<Proof>,
+        hello: &Hello,
+    ) -> Result<(Arc<Volume>, Principal), Refusal> {
+        let keyring = self.keyring();
+        let (permit, principal) = proof.judge(&keyring, &self.host.identity)?;
+        let earlier = self.earlier_volumes.lock().get(&hello.client).cloned();
+        let name = earlier.as_deref().filter(|_| hello.volume.is_empty()).unwrap_or(&hello.volume);
+        let is_wanted =
+            |it: &&Shelf| permit.allows(&it.name) && (name.is_empty() || it.name == name);
+        let shelf = self.shelves.lock().iter().find(is_wanted).cloned();
+        let name = shelf.as_ref().map_or(&name[..name.floor_char_boundary(256)], |it| &it.name);
+        let volume = shelf.as_ref().and_then(|shelf| shelf.volume.clone());
         if let Some(volume) = volume.filter(|volume| volume.in_office()) {
             return Ok((volume, principal));
         }
@@ -79,34 +138,14 @@ impl Catalog {
             return Err(refusal);
         }
         let (code, problem) = match shelf {
-            Some(_) => return Err(Failure::because(libc::EAGAIN, "the server is stopping").into()),
+            Some(_) => {
+                let detail = "the server is stopping, or has yet to open the volume";
+                return Err(Failure::because(libc::EAGAIN, detail).into());
+            }
             None if permit.allows(name) => (libc::ENOENT, format!("there is no volume {name:?}")),
             None => (libc::EACCES, format!("{} may not use the volume {name:?}", principal.name)),
         };
-        Err(Failure::because(code, format!("{problem}; choose from {:?}", self.names(peer)?))
+        Err(Failure::because(code, format!("{problem}; choose from {:?}", self.names(proof)?))
             .into())
-    }
-
-    fn identify(&self, peer: &Peer) -> Result<(&Permit, Principal), Failure> {
-        let (permit, name, identity) = match peer {
-            Peer::Key(index) => {
-                let permit = self.keyring.of_key(*index).ok_or(Failure::new(libc::EACCES))?;
-                let identity = permit.identity.as_ref().unwrap_or(&self.host.identity);
-                (permit, format!("the key {:?}", permit.name), identity.clone())
-            }
-            Peer::Local { uid, gid, groups, .. } => {
-                let permit = self.keyring.of_local(*uid).ok_or_else(|| {
-                    let detail = format!(
-                        "user {uid} may not use this server; give it an entry with `local = true` \
-                         in the server's --keys file"
-                    );
-                    Failure::because(libc::EACCES, detail)
-                })?;
-                let identity = Identity { uid: *uid, gid: *gid, groups: groups.clone() };
-                (permit, format!("user {uid}"), identity)
-            }
-        };
-        let Permit { read_only, acts_for_others, .. } = *permit;
-        Ok((permit, Principal { name, identity, read_only, acts_for_others }))
     }
 }

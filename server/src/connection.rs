@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use dafs_os::clock;
 use dafs_proto::{ALL_VOLUMES, ClientMessage, Failure, Hello, ServerMessage};
-use dafs_transport::{Connection, Message, Peer};
+use dafs_transport::{Connection, Message};
 
 use crate::catalog::{Catalog, Refusal};
 use crate::link::{Caller, Link};
+use crate::principal::Proof;
 use crate::reader::{self, End, broke};
 use crate::volume::Volume;
 
@@ -17,7 +18,7 @@ pub(crate) const HANDSHAKE: Duration = Duration::from_secs(5);
 const BLOCK_SIZES: std::ops::RangeInclusive<u32> = 1..=1 << 30;
 
 /// Returns when the connection has ended.
-pub(crate) fn serve(catalog: &Catalog, caller: &Caller, peer: &Peer) {
+pub(crate) fn serve(catalog: &Catalog, caller: &Caller, proof: &Arc<Proof>) {
     let connection = &*caller.connection;
     let mut session = None;
     let deadline = clock::now() + HANDSHAKE;
@@ -27,7 +28,7 @@ pub(crate) fn serve(catalog: &Catalog, caller: &Caller, peer: &Peer) {
             if end.is_none() {
                 let taken = match &session {
                     Some((volume, link)) => reader::receive(volume, link, message),
-                    None => greet(catalog, caller, peer, message).map(|it| session = Some(it)),
+                    None => greet(catalog, caller, proof, message).map(|it| session = Some(it)),
                 };
                 end = taken.err().map(End::Refused);
             }
@@ -68,7 +69,7 @@ pub(crate) fn refuse(connection: &dyn Connection, from: &str, refusal: Refusal) 
 fn greet(
     catalog: &Catalog,
     caller: &Caller,
-    peer: &Peer,
+    proof: &Arc<Proof>,
     message: Message<'_>,
 ) -> Result<(Arc<Volume>, Arc<Link>), Refusal> {
     let ClientMessage::Hello(hello) = dafs_proto::decode(message.bytes).map_err(broke)? else {
@@ -82,13 +83,18 @@ fn greet(
         return Err(broke(format!("a block of {block} bytes is not within {BLOCK_SIZES:?}")));
     }
     if hello.volume == ALL_VOLUMES {
-        let names = ServerMessage::Volumes(catalog.names(peer)?);
+        let names = ServerMessage::Volumes(catalog.names(proof)?);
         // The client hears of a failure when it is hung up on.
         let _ = caller.connection.send(&Link::encode(&names), &[]);
         return Err(Failure::because(libc::EREMOTE, "name one of the volumes").into());
     }
-    let (volume, principal) = catalog.admit(peer, &hello.volume)?;
+    let (volume, principal) = catalog.admit(proof, &hello)?;
     let link = volume.welcome(caller, &principal, &hello)?;
+    // A reload may have gone through the sessions just before this one was among them.
+    if !catalog.judge(proof, &volume.name).is_ok_and(|now| now.has_rights_of(&principal)) {
+        volume.lock().evict(link.holder, "its key changed as it connected");
+        return Err(Failure::because(libc::EAGAIN, "the server's keys have just changed").into());
+    }
     let (from, session, who) = (&caller.origin, link.holder.0, &principal.name);
     tracing::debug!(volume = ?volume.name, session, over = link.kind.name(), from, ?who, ?label, "connected");
     Ok((volume, link))

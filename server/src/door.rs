@@ -11,8 +11,10 @@ use dafs_transport::{Accepted, Connection, Incoming, Listener};
 use rustix::process::{Resource, getrlimit};
 
 use crate::catalog::Catalog;
+use crate::config::Keyring;
 use crate::connection::{self, HANDSHAKE};
 use crate::link::Caller;
+use crate::principal::Proof;
 
 /// Connections of known clients, however many descriptors the process may have.
 const MAX_CONNECTIONS: usize = 16 << 10;
@@ -76,10 +78,11 @@ impl Door {
         drop(guests);
         let door = self.clone();
         let started = thread::spawn("dafs-client", move || {
-            let accepted = incoming.handshake(door.catalog.keyring.keys(), HANDSHAKE);
+            let keyring = door.catalog.keyring();
+            let accepted = incoming.handshake(keyring.keys(), HANDSHAKE);
             door.guests.lock().strangers -= 1;
             match accepted {
-                Ok(accepted) => door.serve(accepted, origin),
+                Ok(accepted) => door.serve(accepted, keyring, origin),
                 Err(error) => tracing::warn!(from = origin, "refused: {error}"),
             }
         });
@@ -89,8 +92,13 @@ impl Door {
         }
     }
 
-    /// Returns when the connection has ended.
-    pub fn serve(&self, Accepted { connection, kind, peer }: Accepted, origin: String) {
+    /// Returns when the connection has ended. `keyring` is what its handshake used.
+    fn serve(&self, accepted: Accepted, keyring: Arc<Keyring>, origin: String) {
+        let Accepted { connection, kind, peer, is_encrypted } = accepted;
+        let Some(proof) = Proof::new(peer, is_encrypted, &keyring) else {
+            return connection::refuse(&*connection, &origin, Failure::new(libc::EACCES).into());
+        };
+        drop(keyring);
         let mut guests = self.guests.lock();
         let refusal = if guests.closed {
             Some(Failure::because(libc::EAGAIN, "the server is stopping"))
@@ -108,7 +116,11 @@ impl Door {
         let number = guests.last_number;
         guests.known.insert(number, connection.clone());
         drop(guests);
-        connection::serve(&self.catalog, &Caller { connection, kind, origin, number }, &peer);
+        connection::serve(
+            &self.catalog,
+            &Caller { connection, kind, origin, number },
+            &Arc::new(proof),
+        );
         self.guests.lock().known.remove(&number);
         self.left.notify_all();
     }

@@ -3,11 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use dafs_os::sync::Mutex;
 use dafs_proto::Identity;
 
 use crate::cluster::Cluster;
+use crate::config::Config;
 use crate::export::{Descriptors, mix};
 use crate::pool::Pool;
+use crate::slow::SlowLog;
 
 pub(crate) struct Host {
     /// The user that the server runs as.
@@ -19,6 +22,9 @@ pub(crate) struct Host {
     pub pool: Arc<Pool>,
     pub descriptors: Arc<Descriptors>,
     pub cluster: Option<Arc<Cluster>>,
+    pub slow: SlowLog,
+    /// Why the latest reload changed nothing.
+    pub reload_failure: Mutex<Option<String>>,
 }
 
 impl Host {
@@ -31,6 +37,8 @@ impl Host {
             pool: Arc::default(),
             descriptors: Arc::new(Descriptors::within_process_limit()),
             cluster: None,
+            slow: SlowLog::new(Config::default().slow),
+            reload_failure: Mutex::default(),
         }
     }
 }

@@ -8,6 +8,8 @@ use rustix::io::Errno;
 use rustix::process::{self, Gid, Uid};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
+use crate::principal::NOBODY;
+
 /// The user that the server runs as.
 pub(crate) fn own() -> Identity {
     let groups = process::getgroups().unwrap_or_default();
@@ -23,6 +25,8 @@ pub(crate) fn own() -> Identity {
 pub(crate) struct Actor<'a> {
     pub user: &'a Identity,
     pub server: &'a Identity,
+    /// It may see what any user but root may, since its key could act as that user.
+    pub stands_for_all_but_root: bool,
 }
 
 impl Actor<'_> {
@@ -32,7 +36,7 @@ impl Actor<'_> {
 
     /// Whether the kernel's verdict on the server is its verdict on the user.
     pub fn is_server(self) -> bool {
-        let Self { user, server } = self;
+        let Self { user, server, .. } = self;
         (user.uid, user.gid) == (server.uid, server.gid)
             && (self.is_root() || server.groups.iter().all(|&gid| user.is_member(gid)))
     }
@@ -52,7 +56,14 @@ impl Actor<'_> {
 
     /// `acl` fetches the file's access list, which is needed only for those who do not own it.
     pub fn rights(self, attr: &Attr, acl: impl Fn() -> Option<Vec<u8>>) -> Rights {
-        let rights = self.user.rights(attr, &acl);
+        let mut rights = self.user.rights(attr, &acl);
+        if self.stands_for_all_but_root {
+            let unless_root = |id| if id == 0 { NOBODY } else { id };
+            for uid in [unless_root(attr.uid), NOBODY] {
+                let user = Identity { uid, gid: unless_root(attr.gid), groups: Vec::new() };
+                rights = rights | user.rights(attr, &acl);
+            }
+        }
         if self.is_checked_by_kernel() || self.server.uid == attr.uid {
             return rights;
         }

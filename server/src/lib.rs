@@ -12,6 +12,7 @@
 
 #![deny(unsafe_code)]
 
+mod activity;
 mod catalog;
 mod cluster;
 mod config;
@@ -27,10 +28,12 @@ mod locks;
 mod metrics;
 mod ops;
 mod pool;
+mod principal;
 mod reader;
 mod references;
 mod server;
 mod slots;
+mod slow;
 mod state;
 mod status;
 mod syncs;

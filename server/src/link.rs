@@ -6,32 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use dafs_coherence::Holder;
 use dafs_os::sync::Mutex;
-use dafs_proto::{Callback, Hello, Identity, ServerMessage};
+use dafs_proto::{Callback, Hello, ServerMessage};
 use dafs_transport::{Connection, Kind};
 
+use crate::principal::Principal;
 use crate::reader::Reader;
 
 thread_local! {
     /// Saves an allocation for each message.
     static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
-
-/// Who a client has proved to be, and what that allows in one volume.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Principal {
-    /// As in "key backup" or "user 1000".
-    pub name: String,
-    pub identity: Identity,
-    pub read_only: bool,
-    pub acts_for_others: bool,
-}
-
-impl Principal {
-    pub fn may_act_as(&self, user: &Identity) -> bool {
-        let own = &self.identity;
-        let has = |gid: &u32| *gid == own.gid || own.groups.contains(gid);
-        self.acts_for_others || user.uid == own.uid && has(&user.gid) && user.groups.iter().all(has)
-    }
 }
 
 /// A connection whose client is known, before it has a session.

@@ -10,6 +10,7 @@ use std::time::Duration;
 use dafs_os::clock;
 use dafs_os::thread::{self, Thread};
 
+use crate::activity::{BOUNDS, Histogram, KINDS};
 use crate::catalog::Catalog;
 
 /// Scrapes that are served at a time, the time that each has to ask, and the bytes of its request.
@@ -100,14 +101,44 @@ fn render(catalog: &Catalog) -> String {
     let mut text = String::new();
     let _ = writeln!(text, "# HELP dafs_volumes Volumes that this server is serving.");
     let _ = writeln!(text, "# TYPE dafs_volumes gauge\ndafs_volumes {}", volumes.len());
+    let has_failed = u8::from(catalog.host().reload_failure.lock().is_some());
+    let _ = writeln!(text, "# HELP dafs_reload_failed 1 if the latest reload failed.");
+    let _ = writeln!(text, "# TYPE dafs_reload_failed gauge\ndafs_reload_failed {has_failed}");
+    let label =
+        |name: &str| format!("volume=\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\""));
+    let labels: Vec<_> = volumes.iter().map(|volume| label(&volume.name)).collect();
     for (index, first) in all.first().into_iter().flatten().enumerate() {
         let (name, help) = (first.name, first.help);
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         let _ = writeln!(text, "# HELP dafs_{name} {help}.\n# TYPE dafs_{name} {kind}");
-        for (volume, readings) in volumes.iter().zip(&all) {
-            let label = volume.name.replace('\\', "\\\\").replace('"', "\\\"");
-            let _ = writeln!(text, "dafs_{name}{{volume=\"{label}\"}} {}", readings[index].value);
+        for (label, readings) in labels.iter().zip(&all) {
+            let _ = writeln!(text, "dafs_{name}{{{label}}} {}", readings[index].value);
         }
     }
+    let (mut requests, mut recalls) = (Vec::new(), Vec::new());
+    for (volume, label) in volumes.iter().zip(labels) {
+        let tally = &volume.lock().tally;
+        let labels = KINDS.map(|kind| format!("{label},operation=\"{kind}\""));
+        requests.extend(labels.into_iter().zip(tally.latencies));
+        recalls.push((label, tally.recalls));
+    }
+    render_histograms(&mut text, "request", "From a request's arrival to its reply", &requests);
+    render_histograms(&mut text, "recall", "From a recall to its answer", &recalls);
     text
+}
+
+/// Each of `series` comes with its labels.
+fn render_histograms(text: &mut String, name: &str, help: &str, series: &[(String, Histogram)]) {
+    let name = format!("dafs_{name}_duration_seconds");
+    let _ = writeln!(text, "# HELP {name} {help}.\n# TYPE {name} histogram");
+    for (labels, Histogram { buckets, sum }) in series {
+        let bounds = BOUNDS.iter().map(|&micros| (micros as f64 / 1e6).to_string());
+        let mut count = 0;
+        for (bound, bucket) in bounds.chain(["+Inf".to_owned()]).zip(buckets) {
+            count += bucket;
+            let _ = writeln!(text, "{name}_bucket{{{labels},le=\"{bound}\"}} {count}");
+        }
+        let _ = writeln!(text, "{name}_sum{{{labels}}} {}", sum.as_secs_f64());
+        let _ = writeln!(text, "{name}_count{{{labels}}} {count}");
+    }
 }

@@ -41,6 +41,11 @@ impl Reference {
         self.silent || self.opens.access != Rights::NONE
     }
 
+    /// What it was last known to have the node open for, and to deny to others.
+    pub fn access_and_denial(&self) -> (Rights, Rights) {
+        (self.opens.access, self.opens.deny)
+    }
+
     /// Whether an open has crossed what the client said when it knew the entry with this serial.
     pub fn was_opened_after(&self, serial: u64) -> bool {
         serial < self.opens.serial

@@ -1,18 +1,21 @@
 //! A running server.
 
+mod reload;
+
 use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use dafs_os::sync::Mutex;
 use dafs_os::thread::{self, Thread};
-use dafs_transport::{DEFAULT_PORT, Endpoint, Key, Listener};
+use dafs_transport::{DEFAULT_PORT, Endpoint, Listener};
 
 use crate::catalog::Catalog;
 use crate::cluster::registry::Registry;
 use crate::cluster::{Cluster, Etcd};
-use crate::config::{Config, ConfigError, Keyring};
+use crate::config::{Config, ConfigError};
 use crate::door::Door;
 use crate::export::Export;
 use crate::host::Host;
@@ -43,6 +46,8 @@ impl From<ConfigError> for Error {
 
 /// Serves on threads of its own, until it is stopped or dropped.
 pub struct Server {
+    /// The settings in force. It is held throughout a reload.
+    config: Mutex<Config>,
     host: Arc<Host>,
     catalog: Arc<Catalog>,
     door: Arc<Door>,
@@ -82,15 +87,9 @@ impl Server {
         registry: Option<Arc<dyn Registry>>,
     ) -> Result<Self, Error> {
         let state_dir = config.check()?;
-        let (keyring, new_key) = match &config.keys {
-            Some(path) => (Keyring::load(path, &config.volumes)?, None),
-            None => {
-                let path = Key::default_path().map_err(Error::new)?;
-                let (key, is_new) = Key::load_or_create(&path).map_err(Error::new)?;
-                (Keyring::single(key), is_new.then_some(path))
-            }
-        };
+        let (keyring, new_key) = config.keyring()?;
         let mut host = Host::new(config.lease);
+        host.slow.set_threshold(config.slow);
         let cluster = registry.map(|it| Cluster::new(config, &state_dir, &host, addresses, it));
         host.cluster = cluster.transpose()?.map(Arc::new);
         let host = Arc::new(host);
@@ -99,7 +98,8 @@ impl Server {
         let door = Arc::new(Door::new(catalog.clone()));
         let metrics = config.metrics.as_ref().map(|address| Metrics::start(address, &catalog));
         let metrics = metrics.transpose().map_err(Error::new)?;
-        let server = Self { metrics, host, catalog, door, listeners: Vec::new(), new_key };
+        let (listeners, settings) = (Vec::new(), Mutex::new(config.clone()));
+        let server = Self { config: settings, metrics, host, catalog, door, listeners, new_key };
         if dafs_os::simulation::simulator().is_none() {
             let catalog = Arc::downgrade(&server.catalog);
             // It is left to end by itself, because a path on a network file system may never answer.

@@ -1,24 +1,23 @@
 //! The figures of a volume, for `dafs status` and for Prometheus.
 
-use dafs_proto::{Data, Op, Outcome};
+use std::time::Duration;
 
+use dafs_coherence::Holder;
+
+use crate::activity::{Activity, Count, Histogram, KINDS, Kind};
 use crate::locks::State;
 use crate::volume::{Locked, Phase};
 
 /// What a volume has done since it was opened.
 #[derive(Default)]
 pub(crate) struct Tally {
-    requests: u64,
-    sum: Count,
+    pub activity: Activity,
+    /// The times of requests, for each kind.
+    pub latencies: [Histogram; KINDS.len()],
+    /// The times that clients took to answer recalls.
+    pub recalls: Histogram,
+    pub slow: u64,
     pub expired: u64,
-}
-
-/// What requests did.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Count {
-    failed: u64,
-    read: u64,
-    written: u64,
 }
 
 /// One figure.
@@ -29,41 +28,18 @@ pub(crate) struct Reading {
     pub value: u64,
 }
 
-impl Tally {
-    pub fn add(&mut self, count: Count) {
-        self.requests += 1;
-        self.sum.failed += count.failed;
-        self.sum.read += count.read;
-        self.sum.written += count.written;
-    }
-}
-
-impl Count {
-    pub fn of(ops: &[Op], outcomes: &[Outcome]) -> Self {
-        let mut sum = Self { failed: u64::from(outcomes.len() < ops.len()), ..Self::default() };
-        for pair in ops.iter().zip(outcomes) {
-            match pair {
-                // These figures are of the data that travels.
-                (Op::Copy { .. }, _) => {}
-                (_, Outcome::Read(count)) => sum.read += u64::from(*count),
-                (_, Outcome::Inline(bytes)) => sum.read += bytes.len() as u64,
-                (_, Outcome::Wrote { count, .. }) => sum.written += u64::from(*count),
-                (Op::WriteBack { data: Data::Inline(bytes), .. }, _) => {
-                    sum.written += bytes.len() as u64
-                }
-                (Op::WriteBack { data: Data::Direct(segments), .. }, _) => {
-                    sum.written += segments.iter().map(|it| u64::from(it.len)).sum::<u64>();
-                }
-                _ => {}
-            }
-        }
-        sum
-    }
-}
-
 impl Locked<'_> {
+    pub fn count_request(&mut self, holder: Holder, kind: Kind, count: Count, now: Duration) {
+        self.tally.activity.add(kind, &count, now);
+        self.tally.latencies[kind as usize].add(Duration::from_nanos(count.nanos));
+        if let Some(session) = self.sessions.get_mut(&holder) {
+            session.activity.add(kind, &count, now);
+        }
+    }
+
     pub fn readings(&self) -> Vec<Reading> {
         let (tally, table, locks) = (&self.tally, self.table.counters(), &self.locks.table);
+        let sum = tally.activity.total();
         let usage = || self.sessions.keys().map(|&holder| self.table.usage(holder));
         let clients = self.sessions.values().filter(|it| it.is_live()).count();
         let broken = locks.pieces().filter(|(_, piece)| piece.state == State::Broken).count();
@@ -86,13 +62,24 @@ impl Locked<'_> {
                 "1 while the export's path leads to another directory or to none",
                 self.volume.export.is_displaced().into(),
             ),
+            (
+                "state_unwritable",
+                "1 while the server cannot write its state directory",
+                self.records.is_failing().into(),
+            ),
             ("grace", "1 during the grace period", matches!(self.phase, Phase::Grace(_)).into()),
         ];
         let counters = [
-            ("requests_total", "Requests answered", tally.requests),
-            ("failed_requests_total", "Requests answered with an error", tally.sum.failed),
-            ("read_bytes_total", "Bytes that clients read", tally.sum.read),
-            ("written_bytes_total", "Bytes that clients wrote", tally.sum.written),
+            ("requests_total", "Requests answered", sum.requests),
+            ("failed_requests_total", "Requests answered with an error", sum.failed),
+            ("read_bytes_total", "Bytes that clients read", sum.read),
+            ("written_bytes_total", "Bytes that clients wrote", sum.written),
+            ("slow_total", "Requests and recalls that were slow", tally.slow),
+            (
+                "failed_syncs_total",
+                "Syncs that the export's disk failed",
+                self.volume.failed_syncs(),
+            ),
             ("grants_total", "Delegations granted", table.grants),
             (
                 "withheld_grants_total",

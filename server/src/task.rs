@@ -1,17 +1,19 @@
 //! A request on its way through the server: it runs, waits without a thread, and is answered.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dafs_coherence::Claim;
+use dafs_os::clock;
 use dafs_proto::limits::{MAX_INLINE, MAX_SEGMENTS};
 use dafs_proto::{Data, Destination, Failure, Op, Reply, Request, ServerMessage};
 use dafs_transport::MAX_TRANSFER;
 
+use crate::activity::{Count, Kind, subject};
 use crate::export::Storage;
 use crate::link::Link;
 use crate::ops::{Chain, Step, Stop, len_of};
 use crate::slots::{Admission, leaves_a_trace};
-use crate::tally::Count;
 use crate::volume::Volume;
 
 /// Supplementary groups in a request's identity.
@@ -30,6 +32,7 @@ pub(crate) struct Task {
     pub link: Arc<Link>,
     pub claim: Claim,
     request: Request,
+    arrived: Duration,
     chain: Chain,
     /// What came along with the message, once the task has left the poll that brought it.
     cargo: Vec<u8>,
@@ -43,11 +46,12 @@ impl Task {
     pub fn admit(
         volume: &Arc<Volume>,
         link: &Arc<Link>,
-        request: Request,
+        mut request: Request,
         cargo: &[u8],
     ) -> Result<Option<Self>, &'static str> {
         let mut core = volume.lock();
         let Some(session) = core.hear(link) else { return Ok(None) };
+        let arrived = session.heard;
         let claim = match session.slots.admit(request.slot, request.sequence) {
             Admission::Run => {
                 session.running += 1;
@@ -68,9 +72,11 @@ impl Task {
                     if core.node(link.holder, *node).is_some_and(|it| it.storage() == Storage::Memory)
             );
         drop(core);
+        request.identity.iter_mut().for_each(|user| link.principal.squash(user));
         let refusal = check(&request, link).err();
         let chain = Chain::new(request.ops.len(), volume.failed_syncs());
-        let mut task = Self { link: link.clone(), claim, request, chain, cargo: vec![], refusal };
+        let mut task =
+            Self { link: link.clone(), claim, request, arrived, chain, cargo: vec![], refusal };
         if writes_to_memory {
             task.run(volume, Place::Poll(cargo));
             return Ok(None);
@@ -136,7 +142,7 @@ impl Task {
         let Chain { outcomes, goodbye, .. } = self.chain;
         let ran = outcomes.len() + usize::from(failure.is_some());
         let remember = ops.iter().take(ran).any(leaves_a_trace);
-        let count = Count::of(&ops, &outcomes);
+        let (kind, count) = (Kind::of(&ops), Count::of(&ops, &outcomes));
         let reply = Reply { slot, sequence, replayed: false, outcomes, failure };
         // The client may use the slot again as soon as it has the reply, so that is freed first.
         // The claim comes last, because it holds back the recalls of what the reply grants.
@@ -148,9 +154,16 @@ impl Task {
             volume.end_session(&self.link);
         }
         self.link.send_encoded(bytes);
+        let (holder, now) = (self.link.holder, clock::now());
+        let took = now.saturating_sub(self.arrived);
         let mut core = volume.lock();
-        core.tally.add(count);
-        core.release(self.link.holder, self.claim);
+        core.count_request(holder, kind, Count { nanos: took.as_nanos() as u64, ..count }, now);
+        let slow = core.slow_line(holder, kind.name(), subject(&ops), took);
+        core.release(holder, self.claim);
+        drop(core);
+        if let Some(line) = slow {
+            line.log();
+        }
     }
 }
 

@@ -142,6 +142,11 @@ impl<K: Key> Table<K> {
         })
     }
 
+    /// When a recall was sent, unless it is answered or revoked.
+    pub fn sent_at(&self, holder: Holder, id: u64) -> Option<Duration> {
+        Some(self.members.get(&holder)?.recalls.timed.get(&id)?.1)
+    }
+
     /// Whether the holder has yet to answer a recall of any of `need` that was revoked.
     pub fn is_revoked(&self, holder: Holder, need: Need<K>) -> bool {
         let revoked =

@@ -61,14 +61,15 @@ pub(crate) fn offer(
     connection.send(&room[..len], &[])
 }
 
-/// The server's side. Gives the index of the client's key, and the messages that followed.
+/// The server's side. Gives the index of the client's key, whether the client asked for
+/// encryption, and the messages that followed.
 pub(crate) fn answer(
     connection: &dyn Connection,
     kind: Kind,
     keys: &[Key],
     encrypt: Option<Encrypt<'_>>,
     deadline: Deadline,
-) -> Result<(usize, Vec<Kept>), Error> {
+) -> Result<(usize, bool, Vec<Kept>), Error> {
     let refuse = |code, error| connection.send(&[code], &[]).and(Err(error));
     let offer = receive_one(connection, deadline)?;
     let offer = match offer.strip_prefix(MAGIC) {
@@ -99,7 +100,7 @@ pub(crate) fn answer(
 
     let mut messages = receive(connection, deadline)?;
     match secrets.read_message(0, &messages.remove(0).bytes, &mut room) {
-        Ok(_) => Ok((index, messages)),
+        Ok(_) => Ok((index, encrypt.is_some(), messages)),
         Err(_) => Err(denied("the client cannot prove that it has the key")),
     }
 }
@@ -142,7 +143,8 @@ pub(crate) fn too_slow() -> Error {
 pub(crate) fn needs_key(cause: &str) -> Error {
     let path = Key::default_path().unwrap_or_else(|_| "~/.config/dafs/key".into());
     denied(&format!(
-        "{cause}; copy the server's key file to {}, or name it with key=FILE",
+        "{cause}; ask the server's administrator for a key of your own, and put it in {} or name \
+         it with key=FILE",
         path.display()
     ))
 }

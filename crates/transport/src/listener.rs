@@ -45,6 +45,8 @@ pub struct Accepted {
     pub kind: Kind,
     /// Who is at the other end.
     pub peer: Peer,
+    /// Whether all that follows the handshake is encrypted.
+    pub is_encrypted: bool,
 }
 
 /// Who a client is.
@@ -164,19 +166,28 @@ impl Incoming {
     pub fn handshake(self, keys: &[Key], limit: Duration) -> Result<Accepted, Error> {
         let deadline = Deadline::after(limit);
         let by_key = |connection: Arc<dyn Connection>, kind, encrypt: Option<Encrypt<'_>>| {
-            let (index, rest) = handshake::answer(&*connection, kind, keys, encrypt, deadline)
-                .inspect_err(|_| connection.close())?;
+            let (index, is_encrypted, rest) =
+                handshake::answer(&*connection, kind, keys, encrypt, deadline)
+                    .inspect_err(|_| connection.close())?;
             let connection = early::put_back(connection, rest);
-            Ok(Accepted { connection, kind, peer: Peer::Key(index) })
+            Ok(Accepted { connection, kind, peer: Peer::Key(index), is_encrypted })
         };
         match self.0 {
-            Stranger::Simulated(connection) => {
-                Ok(Accepted { connection, kind: Kind::Tcp, peer: Peer::Key(0) })
-            }
+            Stranger::Simulated(connection) => Ok(Accepted {
+                connection,
+                kind: Kind::Tcp,
+                peer: Peer::Key(0),
+                is_encrypted: false,
+            }),
             Stranger::Rdma(link, _) => by_key(link, Kind::Rdma, None),
             Stranger::Shm(caller) => {
                 let (shm, peer) = caller.answer(deadline)?;
-                Ok(Accepted { connection: Arc::new(shm), kind: Kind::Shm, peer })
+                Ok(Accepted {
+                    connection: Arc::new(shm),
+                    kind: Kind::Shm,
+                    peer,
+                    is_encrypted: false,
+                })
             }
             Stranger::Tcp(tcp, _) => by_key(tcp.clone(), Kind::Tcp, Some(&|it| tcp.encrypt(it))),
         }

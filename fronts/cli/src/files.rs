@@ -19,7 +19,7 @@ use std::io;
 
 use anyhow::Result;
 
-use volumes::Volumes;
+pub use volumes::Volumes;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -2,6 +2,7 @@
 
 mod cache;
 mod doctor;
+mod evict;
 mod files;
 mod handover;
 mod keygen;
@@ -10,6 +11,8 @@ mod mount;
 mod run;
 mod serve;
 mod status;
+mod table;
+mod top;
 mod url;
 
 use std::io::{self, Write};
@@ -40,8 +43,12 @@ enum Command {
     Stats(mount::stats::Args),
     /// Give a volume to a server that stands by for it
     Handover(handover::Args),
-    /// Show a volume's clients, delegations, locks and recalls
+    /// Show a volume's trouble, clients and locks, or who uses a file
     Status(status::Args),
+    /// Show throughput, requests and latency for each client and operation, live
+    Top(top::Args),
+    /// End a client's session, and free its files and locks
+    Evict(evict::Args),
     /// Run a program with a volume at a path, with no mount and no root
     Run(run::Args),
     /// List, sync and trim a disk cache
@@ -74,6 +81,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Stats(args) => mount::stats::run(&args),
         Command::Handover(args) => handover::run(args),
         Command::Status(args) => status::run(&args),
+        Command::Top(args) => top::run(&args),
+        Command::Evict(args) => evict::run(&args),
         Command::Run(args) => run::run(args),
         Command::Cache(command) => cache::run(command),
         Command::Keygen => keygen::run(),

@@ -4,9 +4,9 @@ use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 
-use dafs_server::{Config, Server};
+use dafs_server::{Config, ConfigError, Server};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::Level;
 
@@ -43,51 +43,73 @@ pub struct Args {
     /// [default: what it listens on]
     #[arg(long, value_name = "URL")]
     advertise: Vec<String>,
+    /// Refuse clients over a network that do not connect with encrypt=on
+    #[arg(long)]
+    require_encryption: bool,
+    /// Log the requests and recalls that take this long [default: 1]
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true)]
+    slow: Option<String>,
+    /// Only check the settings and the keys file
+    #[arg(long)]
+    check: bool,
 }
 
-/// Prints `listening on URL` for each address, then a line with "ready", and serves.
+/// Prints `listening on URL` for each address, then a line with "ready", and serves. SIGHUP has it
+/// read its files again.
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let config = configure(args)?;
+    let config = configure(&args)?;
     start_log()?;
+    if args.check {
+        return Ok(config.verify()?);
+    }
     // The soft limit is low only for the sake of programs that use select(2).
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-    let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let server = Server::start(&config)?;
     // The server is of use even if nobody reads this.
     let _ = announce(&server, &config);
 
-    signals.forever().next();
+    while signals.forever().next() == Some(SIGHUP) {
+        match server.reload(configure(&args)) {
+            Ok(()) => tracing::info!("reloaded the settings and keys"),
+            Err(error) => tracing::error!("cannot reload, so nothing has changed: {error}"),
+        }
+    }
     tracing::info!(
         "stopping once the clients' delayed writes are here; a second signal ends it now"
     );
     std::thread::spawn(move || {
-        signals.forever().next();
+        signals.forever().find(|&signal| signal != SIGHUP);
         std::process::exit(1);
     });
     server.stop();
     Ok(())
 }
 
-fn configure(args: Args) -> anyhow::Result<Config> {
+fn configure(args: &Args) -> Result<Config, ConfigError> {
     let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
     for volume in &args.volumes {
         config.add_volume(volume)?;
     }
     if !args.listen.is_empty() {
-        config.listen = args.listen;
+        config.listen.clone_from(&args.listen);
     }
     if let Some(lease) = &args.lease {
         config.lease = Config::parse_lease(lease)?;
     }
-    config.state_dir = args.state_dir.or(config.state_dir);
-    config.keys = args.keys.or(config.keys);
-    config.metrics = args.metrics.or(config.metrics);
+    if let Some(slow) = &args.slow {
+        config.slow = Config::parse_slow(slow)?;
+    }
+    config.requires_encryption |= args.require_encryption;
+    config.state_dir = args.state_dir.clone().or(config.state_dir);
+    config.keys = args.keys.clone().or(config.keys);
+    config.metrics = args.metrics.clone().or(config.metrics);
     if !args.etcd.is_empty() {
         config.etcd = Some(args.etcd.join(","));
     }
     if !args.advertise.is_empty() {
-        config.advertise = args.advertise;
+        config.advertise.clone_from(&args.advertise);
     }
     Ok(config)
 }

@@ -1,15 +1,24 @@
 //! `dafs status`.
 
-use std::io::{self, Write};
+mod trouble;
 
-use dafs_client::Client;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::Context;
+use dafs_proto::Op;
 use serde_json::Value;
+
+use crate::files::Volumes;
+use crate::table::{self, cell, counted, entries};
 
 /// The command line of `dafs status`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The volume, such as tcp://host/data
-    url: String,
+    /// The volume, such as tcp://host/data, or a file on it
+    url: OsString,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -36,9 +45,18 @@ const CLUSTER: [(&str, &[&str]); 2] =
     [("servers", &["addresses"]), ("volumes", &["name", "owner", "standbys"])];
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let client = Client::connect(&args.url)?;
-    let status: Value = serde_json::from_str(&client.status()?)?;
-    client.disconnect()?;
+    let mut volumes = Volumes::default();
+    let (client, path) = volumes.remote(&args.url)?;
+    let json = if *path == *Path::new("/") {
+        client.status()?
+    } else {
+        let asked = client.administer(Op::StatusOf { path: path.as_os_str().as_bytes().to_vec() });
+        asked.with_context(|| format!("cannot get the status of {path:?}"))?
+    };
+    volumes.disconnect()?;
+    let mut status: Value = serde_json::from_str(&json)?;
+    anyhow::ensure!(status.is_object(), "the server's status is no JSON object");
+    status["trouble"] = trouble::present(&status).into();
     let mut out = io::stdout().lock();
     let printed = if args.json { writeln!(out, "{status:#}") } else { print(&mut out, &status) };
     match printed {
@@ -51,47 +69,58 @@ fn print(out: &mut impl Write, status: &Value) -> io::Result<()> {
     let [volume, phase, lease, version] =
         ["volume", "phase", "lease_seconds", "version"].map(|name| cell(&status[name]));
     writeln!(out, "volume {volume}: {phase}, lease {lease} s, dafs {version}")?;
+    print_sentences(out, "trouble", &trouble::present(status))?;
+    if status["path"].is_string() {
+        return print_file(out, status);
+    }
+    print_sentences(out, "since the server started", &trouble::past(status))?;
     for (name, columns) in CLUSTER {
         if let Some(entries) = status["cluster"][name].as_array() {
             writeln!(out, "\n{name}: {}", entries.len())?;
-            print_table(out, columns, entries)?;
+            table::print(out, columns, entries)?;
         }
     }
     for (name, totals, columns) in LISTS {
-        let entries = status[name].as_array().map_or(&[][..], Vec::as_slice);
+        let entries = entries(&status[name]);
         let total: u64 = totals.iter().filter_map(|total| status["totals"][total].as_u64()).sum();
         let part = if (entries.len() as u64) < total { ", not all shown" } else { "" };
         writeln!(out, "\n{name}: {total}{part}")?;
         if !entries.is_empty() {
-            print_table(out, columns, entries)?;
+            table::print(out, columns, entries)?;
         }
     }
     Ok(())
 }
 
-fn print_table(out: &mut impl Write, columns: &[&str], entries: &[Value]) -> io::Result<()> {
-    let mut rows = vec![columns.iter().map(|name| name.to_uppercase()).collect::<Vec<_>>()];
-    rows.extend(entries.iter().map(|entry| columns.iter().map(|it| cell(&entry[it])).collect()));
-    let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..columns.len()).map(width).collect();
-    for row in &rows {
-        let cells = row.iter().zip(&widths).map(|(cell, &width)| format!("  {cell:width$}"));
-        writeln!(out, "{}", cells.collect::<String>().trim_end())?;
+fn print_sentences(out: &mut impl Write, heading: &str, sentences: &[String]) -> io::Result<()> {
+    if !sentences.is_empty() {
+        writeln!(out, "\n{heading}:")?;
     }
-    Ok(())
+    sentences.iter().try_for_each(|sentence| writeln!(out, "  {sentence}"))
 }
 
-/// Names come from other clients, so none of their characters may steer the terminal.
-fn cell(value: &Value) -> String {
-    let escape = |c: char| match c {
-        '"' | '\'' | '\\' => c.to_string(),
-        _ => c.escape_debug().to_string(),
-    };
-    match value {
-        Value::Null => "-".to_owned(),
-        Value::String(text) => text.chars().map(escape).collect(),
-        Value::Array(items) if items.is_empty() => "-".to_owned(),
-        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(" "),
-        other => other.to_string(),
+fn print_file(out: &mut impl Write, status: &Value) -> io::Result<()> {
+    let lists = LISTS.map(|(name, _, columns)| (name, columns));
+    let opens = ("opens", &["session", "access", "denies", "certain"][..]);
+    let mut used =
+        lists.into_iter().chain([opens]).filter(|it| !entries(&status[it.0]).is_empty()).peekable();
+    let (path, hidden) = (cell(&status["path"]), status["hidden_clients"].as_u64().unwrap_or(0));
+    match (used.peek(), hidden) {
+        (None, 0) => writeln!(out, "\n{path}: nobody holds it, locks it or has it open")?,
+        (_, 0) => writeln!(out, "\n{path}")?,
+        _ => writeln!(
+            out,
+            "\n{path}: this key is not shown {} of it",
+            counted(hidden, "other user")
+        )?,
     }
+    for (name, columns) in used {
+        writeln!(out, "\n{name}:")?;
+        table::print(
+            out,
+            columns.strip_suffix(&["path"]).unwrap_or(columns),
+            entries(&status[name]),
+        )?;
+    }
+    Ok(())
 }

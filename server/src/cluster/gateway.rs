@@ -19,6 +19,9 @@ const MAX_ANSWER: u64 = 64 << 20;
 /// etcd checks a password with bcrypt, which is slow on purpose.
 const LOGIN: Duration = Duration::from_secs(10);
 
+const NO_GATEWAY: &str = "it has no JSON gateway at /v3 (404 Not Found); dafs needs etcd 3.4 or \
+    later, and one that is started from a config file needs `enable-grpc-gateway: true` there";
+
 pub(super) struct Gateway {
     agent: Agent,
     endpoints: Vec<String>,
@@ -148,6 +151,9 @@ impl Gateway {
             let mut line = String::new();
             body.read_line(&mut line).map_err(ureq::Error::from)?;
             let Ok(Value::Object(mut message)) = serde_json::from_str(&line) else {
+                if status == 404 {
+                    return Err(Fault::Unavailable(NO_GATEWAY.into()));
+                }
                 let text = line[..line.floor_char_boundary(200)].trim();
                 return Err(Fault::Unavailable(format!(
                     "{status} {text:?} is not from etcd 3.4 or later"

@@ -9,8 +9,19 @@ use dafs_transport::Key;
 use super::ConfigError;
 use super::document::{Document, Field, nearest};
 
-const SETTINGS: [&str; 9] =
-    ["key", "key-file", "local", "volumes", "read-only", "uid", "gid", "groups", "act-for-others"];
+const SETTINGS: [&str; 11] = [
+    "key",
+    "key-file",
+    "local",
+    "volumes",
+    "read-only",
+    "uid",
+    "gid",
+    "groups",
+    "act-for-others",
+    "squash-root",
+    "require-encryption",
+];
 
 /// The keys of network clients, and the users who may come in over shared memory.
 #[derive(Clone, Debug)]
@@ -23,11 +34,13 @@ pub(crate) struct Keyring {
 }
 
 /// What a client may do.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Permit {
     pub name: String,
     pub read_only: bool,
     pub acts_for_others: bool,
+    pub squashes_root: bool,
+    pub requires_encryption: bool,
     /// None is the user that the server runs as.
     pub identity: Option<Identity>,
     /// None is all of them.
@@ -40,8 +53,7 @@ impl Permit {
     }
 
     fn named(name: &str) -> Self {
-        let name = name.to_owned();
-        Self { name, read_only: false, acts_for_others: false, identity: None, volumes: None }
+        Self { name: name.to_owned(), ..Self::default() }
     }
 }
 
@@ -77,7 +89,28 @@ impl Keyring {
         if path.metadata().is_ok_and(|it| it.permissions().mode() & 0o004 != 0) {
             tracing::warn!("everyone may read the keys file; run `chmod 600 {path:?}`");
         }
+        if rustix::process::geteuid().is_root() {
+            ring.warn_of_root_keys();
+        }
         Ok(ring)
+    }
+
+    /// A key that may act for others is root on purpose.
+    fn warn_of_root_keys(&self) {
+        let is_root =
+            |it: &&Permit| it.identity.is_none() && !it.squashes_root && !it.acts_for_others;
+        let mut names: Vec<_> = self.permits.iter().filter(is_root).map(|it| &it.name).collect();
+        names.dedup();
+        for name in names {
+            tracing::warn!(
+                "the key {name:?} has no uid, so it acts as root and reads everyone's private \
+                 files; give it `uid` and `gid` (0 if that is meant), or `squash-root = true`"
+            );
+        }
+    }
+
+    pub fn require_encryption(&mut self) {
+        self.permits.iter_mut().for_each(|permit| permit.requires_encryption = true);
     }
 
     pub fn keys(&self) -> &[Key] {
@@ -122,6 +155,8 @@ impl Keyring {
                     permit.volumes = Some(names.collect::<Result<_, _>>()?);
                 }
                 "read-only" => permit.read_only = field.flag()?,
+                "squash-root" => permit.squashes_root = field.flag()?,
+                "require-encryption" => permit.requires_encryption = field.flag()?,
                 "uid" => uid = Some(field.id()?),
                 "gid" => gid = Some(field.id()?),
                 "groups" => {

@@ -8,15 +8,27 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use dafs_transport::Endpoint;
+use dafs_transport::{Endpoint, Key};
 
 use document::{Document, Field};
 pub(crate) use keys::{Keyring, Permit};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(20);
 const LEASE_SECONDS: std::ops::RangeInclusive<f64> = 0.1..=3600.0;
-const SETTINGS: [&str; 8] =
-    ["volumes", "listen", "lease", "state-dir", "keys", "metrics", "etcd", "advertise"];
+const DEFAULT_SLOW: Duration = Duration::from_secs(1);
+const SLOW_SECONDS: std::ops::RangeInclusive<f64> = 0.0..=86_400.0;
+const SETTINGS: [&str; 10] = [
+    "volumes",
+    "listen",
+    "lease",
+    "state-dir",
+    "keys",
+    "metrics",
+    "etcd",
+    "advertise",
+    "require-encryption",
+    "slow",
+];
 
 /// What to serve, where, and to whom. `docs/configuration.md` describes each setting.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +50,10 @@ pub struct Config {
     pub etcd: Option<String>,
     /// The URLs to which a cluster refers this server's clients, if not those that it listens on.
     pub advertise: Vec<String>,
+    /// Whether every client over a network must encrypt its connection.
+    pub requires_encryption: bool,
+    /// A request or a recall that takes this long is logged.
+    pub slow: Duration,
 }
 
 /// A mistake in the settings: where it is, and how to mend it.
@@ -56,6 +72,8 @@ impl Default for Config {
             metrics: None,
             etcd: None,
             advertise: Vec::new(),
+            requires_encryption: false,
+            slow: DEFAULT_SLOW,
         }
     }
 }
@@ -85,6 +103,11 @@ impl Config {
                     config.lease =
                         Self::parse_lease(&field.scalar()?).map_err(|it| field.mistake(it))?;
                 }
+                "slow" => {
+                    config.slow =
+                        Self::parse_slow(&field.scalar()?).map_err(|it| field.mistake(it))?;
+                }
+                "require-encryption" => config.requires_encryption = field.flag()?,
                 "state-dir" => config.state_dir = Some(field.path()?),
                 "keys" => config.keys = Some(field.path()?),
                 "metrics" => config.metrics = Some(field.text()?),
@@ -134,12 +157,35 @@ impl Config {
 
     /// Reads a lease in seconds, such as `20`, `0.5` or `20s`.
     pub fn parse_lease(text: &str) -> Result<Duration, ConfigError> {
-        let seconds = text.trim().trim_end_matches('s').trim_end().parse::<f64>().ok();
-        let lease = seconds.filter(|it| LEASE_SECONDS.contains(it)).map(Duration::from_secs_f64);
-        lease.ok_or_else(|| {
-            let (least, most) = LEASE_SECONDS.into_inner();
-            ConfigError(format!("a lease is from {least} to {most} seconds, not {text:?}"))
-        })
+        parse_seconds(text, "a lease", LEASE_SECONDS)
+    }
+
+    /// Reads the time from which a request is slow, in the form of a lease.
+    pub fn parse_slow(text: &str) -> Result<Duration, ConfigError> {
+        parse_seconds(text, "the time that counts as slow", SLOW_SECONDS)
+    }
+
+    /// Finds the mistakes in the settings and the keys file, without starting anything.
+    pub fn verify(&self) -> Result<(), ConfigError> {
+        self.check()?;
+        self.keys.iter().try_for_each(|path| Keyring::load(path, &self.volumes).map(drop))
+    }
+
+    /// Reads the keys. Without a keys file that is the user's own, whose path it gives if it is new.
+    pub(crate) fn keyring(&self) -> Result<(Keyring, Option<PathBuf>), ConfigError> {
+        let (mut keyring, new_key) = match &self.keys {
+            Some(path) => (Keyring::load(path, &self.volumes)?, None),
+            None => {
+                let mistake = |error: dafs_transport::Error| ConfigError(error.to_string());
+                let path = Key::default_path().map_err(mistake)?;
+                let (key, is_new) = Key::load_or_create(&path).map_err(mistake)?;
+                (Keyring::single(key), is_new.then_some(path))
+            }
+        };
+        if self.requires_encryption {
+            keyring.require_encryption();
+        }
+        Ok((keyring, new_key))
     }
 
     /// Checks the settings against each other, and gives the state directory.
@@ -189,6 +235,18 @@ impl Config {
         }
         Ok(())
     }
+}
+
+fn parse_seconds(
+    text: &str,
+    what: &str,
+    range: std::ops::RangeInclusive<f64>,
+) -> Result<Duration, ConfigError> {
+    let seconds = text.trim().trim_end_matches('s').trim_end().parse::<f64>().ok();
+    seconds.filter(|it| range.contains(it)).map(Duration::from_secs_f64).ok_or_else(|| {
+        let (least, most) = range.into_inner();
+        ConfigError(format!("{what} is from {least} to {most} seconds, not {text:?}"))
+    })
 }
 
 /// An `=` after a `/` belongs to the directory.

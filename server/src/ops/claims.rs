@@ -38,7 +38,9 @@ impl Step<'_> {
         let mut core = self.volume.lock();
         let passes = match *op {
             Op::WriteBack { .. } | Op::Commit { .. } => true,
-            Op::Status | Op::Goodbye => true,
+            Op::Status | Op::StatusOf { .. } | Op::Activity | Op::Evict { .. } | Op::Goodbye => {
+                true
+            }
             // All of it: the rest may belong to a client that has yet to reclaim it.
             Op::Read { node, offset, ref into } => {
                 let range = Range::at(offset, room_in(into) as u64);

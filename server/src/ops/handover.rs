@@ -8,7 +8,7 @@ impl Step<'_> {
     /// The volume closes only after its running requests are answered, so the reply gets out.
     pub(super) fn hand_over(&self, to: &str) -> Result<Outcome> {
         let principal = &self.link.principal;
-        if !principal.acts_for_others || principal.read_only {
+        if !principal.is_administrator() {
             let detail =
                 format!("{} may not hand a volume over; that takes act-for-others", principal.name);
             return Err(Failure::because(libc::EPERM, detail).into());

@@ -2,6 +2,7 @@
 //!
 //! Until it acts, an operation has no effect, so it may stop and be run again from the top.
 
+mod admin;
 mod attrs;
 mod claims;
 mod create;
@@ -135,6 +136,7 @@ impl<'a> Step<'a> {
         claim: Claim,
         chain: &'a mut Chain,
     ) -> Self {
+        let stands_for_all_but_root = user.is_none() && link.principal.stands_for_all_but_root();
         let user = user.unwrap_or(&link.principal.identity);
         Self {
             volume,
@@ -142,7 +144,7 @@ impl<'a> Step<'a> {
             link,
             holder: link.holder,
             claim,
-            actor: Actor { user, server: &volume.host.identity },
+            actor: Actor { user, server: &volume.host.identity, stands_for_all_but_root },
             may_block: false,
             only_if_held: false,
             cargo: &[],
@@ -240,11 +242,10 @@ impl<'a> Step<'a> {
                 self.unlock(node, owner, family, range, failed)
             }
             Op::TestLock { node, lock } => self.test_lock(node, lock),
-            Op::Status => {
-                self.block()?;
-                let status = self.volume.status(self.link);
-                self.reserve(status.len()).map(|()| Outcome::Bytes(status))
-            }
+            Op::Status => self.status(),
+            Op::StatusOf { ref path } => self.status_of(path),
+            Op::Activity => self.activity(),
+            Op::Evict { session } => self.evict(session),
             Op::Unknown => refuse(Errno::OPNOTSUPP),
         }
     }

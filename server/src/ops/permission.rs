@@ -19,7 +19,11 @@ impl Step<'_> {
     /// What the session's own identity may do, whomever this request is for.
     pub(super) fn session_rights(&self, node: &Arc<Node>, stat: &Stat) -> Rights {
         let principal = &self.link.principal;
-        let actor = Actor { user: &principal.identity, ..self.actor };
+        let actor = Actor {
+            user: &principal.identity,
+            stands_for_all_but_root: principal.stands_for_all_but_root(),
+            ..self.actor
+        };
         let rights = actor.rights(&stat.attr, || self.access_list(node));
         let is_read_only = rights.contains(Rights::WRITE)
             && (principal.read_only || self.is_mounted_read_only(node));

@@ -39,7 +39,7 @@ pub(crate) struct Core {
     pub phase: Phase,
     pub sessions: BTreeMap<Holder, Session>,
     pub questions: Questions,
-    pub(super) records: Records,
+    pub records: Records,
     /// Changes when writes that were not committed may be lost.
     pub boot: u64,
     /// The addresses of the servers that would take the volume over.
@@ -301,7 +301,13 @@ impl Locked<'_> {
 
     /// Takes the answer to a recall.
     fn returned(&mut self, holder: Holder, id: u64, opens: Option<Opens>) {
-        let Some(recall) = self.table.returned(holder, id, clock::now()) else { return };
+        let (now, sent) = (clock::now(), self.table.sent_at(holder, id));
+        let Some(recall) = self.table.returned(holder, id, now) else { return };
+        if let Some(took) = sent.map(|sent| now.saturating_sub(sent)) {
+            self.tally.recalls.add(took);
+            let line = self.slow_line(holder, "recall", Some((recall.node, b"")), took);
+            line.into_iter().for_each(|line| self.run_in_pool(move || line.log()));
+        }
         if let (Object::Attrs, Some(opens)) = (recall.object, opens)
             && let Some(node) = self.node(holder, recall.node)
         {

@@ -4,6 +4,7 @@
 //! referrers, and last the pool or a connection. Nothing waits for a disk or a peer under the core.
 
 mod core;
+mod eviction;
 mod grace;
 mod jobs;
 mod questions;
@@ -36,6 +37,8 @@ pub(crate) struct Volume {
     pub store: Store,
     pub host: Arc<Host>,
     pub lease: Duration,
+    /// When it was opened, in nanoseconds since the epoch. Its counters and sessions start anew then.
+    pub instance: u128,
     pub write_times: WriteTimes,
     /// Counts the syncs in the export that have failed.
     failed_syncs: AtomicU64,
@@ -83,6 +86,7 @@ impl Volume {
             store,
             host: host.clone(),
             lease: host.lease,
+            instance: dafs_os::clock::wall().as_nanos(),
             watch: Watch::new(),
             storing: Mutex::new(()),
             alarm: Condvar::new(),

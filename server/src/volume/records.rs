@@ -20,7 +20,7 @@ use crate::state::{Earlier, marks};
 
 /// What the next server will know of a client.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Record {
+pub(crate) enum Record {
     Absent,
     /// Wait for it, because it may be using delegations; but it may have lost some unawares.
     Untrusted,
@@ -28,7 +28,7 @@ pub(super) enum Record {
 }
 
 #[derive(Default)]
-pub(super) struct Records {
+pub(crate) struct Records {
     /// Without the clients whose absence is on record.
     clients: BTreeMap<u64, Entry>,
     unwritten: BTreeSet<u64>,
@@ -101,6 +101,10 @@ impl Records {
     /// Whether the record that is wanted is on stable storage.
     pub fn is_written(&self, client: u64) -> bool {
         self.clients.get(&client).is_none_or(|entry| entry.stored == Some(entry.wanted))
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.retry_at.is_some()
     }
 
     pub fn is_idle(&self) -> bool {

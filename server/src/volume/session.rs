@@ -12,9 +12,11 @@ use rustc_hash::FxHashMap;
 use super::records::Record;
 use super::timer::Delays;
 use super::{Core, Locked, Phase, Volume};
+use crate::activity::Activity;
 use crate::export::Node;
-use crate::link::{Caller, Link, Principal};
+use crate::link::{Caller, Link};
 use crate::ops::{Chain, Step, Stop};
+use crate::principal::Principal;
 use crate::slots::Slots;
 
 /// Sessions in one volume, expired ones included.
@@ -44,6 +46,9 @@ pub(crate) struct Session {
     pub(super) delays: Delays,
     /// Whether removed files are kept for it. That ends some leases after an expiry.
     pub keeps_removed_files: bool,
+    /// Why it is to end, once that is on record.
+    pub(super) eviction: Option<&'static str>,
+    pub activity: Box<Activity>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -105,6 +110,9 @@ impl Volume {
         self.alarm.notify_one();
         self.watch_alarm.notify_one();
         let root = root.and_then(|root| if open { Ok(root) } else { Err(stopping()) })?;
+        if session.eviction.is_some() {
+            return Err(evicted());
+        }
         if session.news == Continuity::Grace && !reclaims {
             session.news = Continuity::New;
         }
@@ -167,6 +175,10 @@ impl Volume {
     }
 }
 
+fn evicted() -> Failure {
+    Failure::because(libc::EAGAIN, "the server is ending this client's last session")
+}
+
 fn stopping() -> Failure {
     Failure::because(libc::EAGAIN, "the server is stopping")
 }
@@ -196,6 +208,9 @@ impl Locked<'_> {
             Some(&holder) => holder,
             None => self.open_session(principal, hello)?,
         };
+        if self.sessions[&holder].eviction.is_some() {
+            return Err(evicted());
+        }
         if self.sessions[&holder].principal != *principal {
             return Err(Failure::because(libc::EPERM, "that session was opened with another key"));
         }
@@ -207,6 +222,7 @@ impl Locked<'_> {
             return Ok(None);
         }
         session.standing = Standing::Arriving;
+        session.principal.proof = principal.proof.clone();
         let record = if session.recovering { Record::Untrusted } else { Record::Trusted };
         if self.records.wanted(hello.client) == Record::Absent {
             self.records.want(hello.client, record);
@@ -242,6 +258,8 @@ impl Locked<'_> {
             boot: self.boot,
             delays: Delays::default(),
             keeps_removed_files: true,
+            eviction: None,
+            activity: Box::default(),
         };
         self.last_holder.0 += 1;
         let holder = self.last_holder;

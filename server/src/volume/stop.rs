@@ -27,10 +27,18 @@ impl Volume {
         core.set_phase(Phase::Draining);
         core.abandon_parked(|_| true);
         let all = core.table.delegations();
-        let mut written: Vec<_> = all.filter(|(_, need)| need.mode == Mode::Exclusive).collect();
+        let written: Vec<_> = all.filter(|(_, need)| need.mode == Mode::Exclusive).collect();
         drop(core);
-        written.sort_by_key(|(holder, _)| *holder);
+        self.recall_written(written, None);
+    }
 
+    /// Recalls these exclusive delegations, and waits for those that can be returned.
+    pub(super) fn recall_written(
+        self: &Arc<Self>,
+        mut written: Vec<(Holder, Need<NodeId>)>,
+        deadline: Option<Duration>,
+    ) {
+        written.sort_by_key(|(holder, _)| *holder);
         let mut recalled = Vec::new();
         loop {
             let mut core = self.lock();
@@ -44,7 +52,10 @@ impl Volume {
                 }
             }
             drop(core);
-            if recalled.is_empty() || !self.in_office() {
+            if recalled.is_empty()
+                || !self.in_office()
+                || deadline.is_some_and(|it| it < clock::now())
+            {
                 return;
             }
             thread::sleep(PAUSE);

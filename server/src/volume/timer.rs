@@ -122,7 +122,10 @@ impl Locked<'_> {
         let lease = self.volume.lease;
         let Some(session) = self.sessions.get(&holder) else { return };
         let (client, silence) = (session.client, now.saturating_sub(session.heard));
+        let eviction = session.eviction;
         let reason = match session.standing {
+            Standing::Live if eviction.is_some() => eviction,
+            Standing::Expired if eviction.is_some() => return self.end(holder),
             Standing::Live if silence >= lease => Some("it was silent for a lease"),
             Standing::Live => asked
                 .filter(|&asked| asked.max(session.delays.last) + lease <= now)

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use dafs_testkit::Process;
+use dafs_testkit::{Process, wait_until};
 
 use crate::etcd::{Etcd, Site, own_address};
 
@@ -173,4 +173,29 @@ fn etcd_may_ask_for_a_certificate_and_a_password() {
     let client = site.connect(&first.address);
     dafs_testkit::wait_until("the handover", || client.hand_over(None).is_ok());
     assert_eq!(second.terms(), 1);
+}
+
+#[test]
+fn an_etcd_whose_config_file_leaves_the_gateway_off_is_named_with_the_remedy() {
+    let etcd = Etcd::start_from_config_file();
+    let site = Site::new(&etcd, 3);
+    let error = Process::run(site.serve_command("data", "tcp://127.0.0.1:0")).failure();
+    assert!(error.contains("`enable-grpc-gateway: true`"), "{error}");
+}
+
+#[test]
+fn a_member_does_not_change_its_volumes_in_a_reload() {
+    let etcd = Etcd::start(1);
+    let site = Site::new(&etcd, 3);
+    fs::create_dir(site.path("more")).unwrap();
+    fs::write(site.path("config.toml"), "").unwrap();
+    let mut command = site.serve_command("data", "tcp://127.0.0.1:0");
+    command.args(["--config", "config.toml"]);
+    let mut member = Process::spawn(command);
+    member.wait_for("ready");
+    member.hang_up();
+    wait_until("the keys are read again", || member.stderr().contains("reloaded"));
+    fs::write(site.path("config.toml"), "volumes = 'more'").unwrap();
+    member.hang_up();
+    wait_until("the refusal", || member.stderr().contains("cannot add or remove volumes"));
 }

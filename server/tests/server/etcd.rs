@@ -63,6 +63,19 @@ impl Etcd {
         etcd
     }
 
+    /// One member with the usual settings, but from a file, and with the gateway off as 3.4 has it.
+    pub fn start_from_config_file() -> Self {
+        let mut etcd = Self::start(1);
+        etcd.members.clear();
+        let settings = etcd.commands[0].chunks(2).map(|it| format!("{}: {}\n", &it[0][2..], it[1]));
+        let file = etcd._home.path().join("config.yaml");
+        fs::write(&file, settings.collect::<String>() + "enable-grpc-gateway: false").unwrap();
+        etcd.commands[0] = vec!["--config-file".to_owned(), file.display().to_string()];
+        etcd.members.push(etcd.launch(0));
+        wait_until("etcd", || etcd.ctl(&["get", "x"]).status.success());
+        etcd
+    }
+
     pub fn launch(&self, member: usize) -> Process {
         let mut command = Command::new("etcd");
         command

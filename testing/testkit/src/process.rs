@@ -134,6 +134,11 @@ impl Process {
         });
     }
 
+    /// Sends SIGHUP.
+    pub fn hang_up(&self) {
+        self.signal(Signal::HUP);
+    }
+
     /// Sends SIGCONT.
     pub fn resume(&self) {
         self.signal(Signal::CONT);

@@ -225,6 +225,16 @@ impl Server {
         &mut self.process
     }
 
+    /// Sends SIGHUP, waits until the server has logged the outcome, and gives what it logged since.
+    pub fn reload(&self) -> String {
+        let before = self.log().len();
+        self.process.hang_up();
+        let is_over =
+            || ["reloaded", "cannot reload"].iter().any(|it| self.log()[before..].contains(it));
+        wait_until("the server has reloaded", is_over);
+        self.log().split_off(before)
+    }
+
     /// Kills the server if it still runs, and starts it again on the same address and directories.
     pub fn restart(&mut self) {
         self.process.kill();

@@ -5,5 +5,6 @@ mod cache;
 mod copying;
 mod listing;
 mod manual;
+mod operating;
 mod shell;
 mod status;

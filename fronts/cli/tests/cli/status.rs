@@ -20,7 +20,7 @@ fn holder(server: &Server) -> (Client, File) {
     (client, file)
 }
 
-fn status(server: &Server, url: &str) -> Value {
+pub fn status(server: &Server, url: &str) -> Value {
     serde_json::from_str(&server.dafs(["status", url, "--json"]).success()).unwrap()
 }
 
@@ -86,6 +86,8 @@ fn metrics_count_what_clients_do_and_name_no_file() {
     };
     let (_client, file) = holder(&server);
     file.sync_all().unwrap();
+    // A request is counted just after its reply is sent.
+    wait_until("the sync counts", || get("/metrics").contains("operation=\"sync\",le=\"+Inf\"} 1"));
     let response = get("/metrics");
     let (head, body) = response.split_once("\r\n\r\n").unwrap();
     assert!(head.starts_with("HTTP/1.1 200") && !body.contains("quoted"), "{response}");
@@ -93,6 +95,17 @@ fn metrics_count_what_clients_do_and_name_no_file() {
         let lines = format!("# TYPE dafs_{name} {kind}\ndafs_{name}{{volume=\"data\"}} {value}\n");
         assert!(body.contains(&lines), "{body}");
     }
+    let syncs = |suffix: &str, more: &str| {
+        let labels = format!("{{volume=\"data\",operation=\"sync\"{more}}} ");
+        let start = format!("dafs_request_duration_seconds_{suffix}{labels}");
+        body.lines().find_map(|line| line.strip_prefix(&start)).unwrap().parse::<f64>().unwrap()
+    };
+    let bucket = |bound: &str| syncs("bucket", &format!(",le=\"{bound}\""));
+    assert_eq!(
+        [bucket("0.00001"), bucket("60"), bucket("+Inf"), syncs("count", "")],
+        [0., 1., 1., 1.]
+    );
+    assert!(syncs("sum", "") > 0.00001 && body.contains("dafs_recall_duration_seconds_count"));
     assert!(get("/other").starts_with("HTTP/1.1 404"));
 }
 

@@ -83,3 +83,41 @@ fn an_ordinary_user_mounts_through_fusermount() {
     assert_eq!(with_private_dev(&server, script).success(), "served");
     assert!(server.export().join("made").is_dir());
 }
+
+#[test]
+#[ignore = "needs root: `scripts/test mount` runs it"]
+fn a_key_that_squashes_root_serves_every_other_user_and_keeps_roots_files() {
+    let files = tempfile::tempdir().unwrap();
+    let [key, keys] = ["key", "keys"].map(|name| files.path().join(name));
+    fs::write(&key, format!("dafs-key-1-{}", "1".repeat(64))).unwrap();
+    fs::write(&keys, "[host]\nkey-file = 'key'\nact-for-others = true\nsquash-root = true")
+        .unwrap();
+    let server = Server::builder(Transport::Tcp).args(["--keys"]).args([keys]).start();
+    let mut setup = server.command("sh");
+    let script =
+        "chmod 1777 .; echo public >roots; mkdir -m 770 closed; umask 027; echo secret >private";
+    setup.current_dir(server.export()).args(["-ec", script]);
+    Process::run(setup).success();
+    let url = format!("{}?key={}", server.address(), key.display());
+    let mount = Mounted::with(&server, &[&url]);
+
+    let work =
+        "umask 077; mkdir home; echo mine >home/file; echo more >>home/file; ls -l home >list
+                chmod 400 home/file; mv home/file home/new; sync home/new; cat home/new roots";
+    assert_eq!(as_user(&mount, 4001, work).success(), "mine\nmore\npublic\n");
+    assert_eq!(
+        as_user(&Mounted::with(&server, &[&url]), 4001, "cat home/new").success(),
+        "mine\nmore\n"
+    );
+    assert!(!as_user(&mount, 4002, "cat home/new").status.success());
+
+    Process::run(mount.shell("echo made >made")).success();
+    let made = fs::metadata(server.export().join("made")).unwrap();
+    assert_eq!((made.uid(), made.gid()), (65_534, 65_534));
+    for script in
+        ["cat private", "ls closed", "echo >>roots", "rm roots", "chmod 666 roots", "chown 0 made"]
+    {
+        assert!(!Process::run(mount.shell(script)).status.success(), "{script}");
+    }
+    assert!(server.dafs(["handover", &url]).failure().contains("may not hand"));
+}

@@ -67,6 +67,23 @@ fn both_clients_share_files_and_locks_through_an_upgrade_and_a_downgrade() {
     }
 }
 
+#[test]
+#[ignore = "needs the first release"]
+fn either_status_command_reads_the_other_server_and_the_newer_commands_say_what_is_missing() {
+    let mut server = Server::start(Transport::Tcp);
+    let mut status = server.command(old("dafs"));
+    status.args(["status", server.address()]);
+    assert!(Process::run(status).success().contains("clients: 1"));
+
+    server.restart_as(old("dafs"));
+    let url = server.address();
+    assert!(server.dafs(["status", url]).success().contains("clients: 1"));
+    let file = format!("{url}/data/file");
+    for args in [&["top", url][..], &["evict", url, "1"], &["status", &file]] {
+        assert!(server.dafs(args).failure().contains("too old"), "{args:?}");
+    }
+}
+
 /// Trees with the files `a/f` and `b/f`, whose ids the first release made in another way.
 fn trees_with_new_ids() -> impl Iterator<Item = Vec<Disk>> {
     let makers: [fn() -> Vec<Disk>; 3] = [

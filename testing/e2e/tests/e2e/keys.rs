@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::clients::server;
 use crate::relay::Relay;
 
-fn key(digit: char) -> String {
+pub fn key(digit: char) -> String {
     format!("dafs-key-1-{}", digit.to_string().repeat(64))
 }
 
@@ -32,7 +32,9 @@ fn the_first_start_makes_a_private_key_that_only_this_account_finds() {
     let mut stranger = server.command(dafs());
     stranger.args(["cat", &url]).env("XDG_CONFIG_HOME", server.home().join("elsewhere"));
     assert!(Process::run(stranger).failure().contains("key"));
-    assert_eq!(connect_with(&server, '1', "data").unwrap_err().errno(), libc::EACCES);
+    let refusal = connect_with(&server, '1', "data").unwrap_err();
+    assert_eq!(refusal.errno(), libc::EACCES);
+    assert!(refusal.to_string().contains("a key of your own"), "{refusal}");
 }
 
 #[test]

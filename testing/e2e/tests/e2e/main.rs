@@ -20,6 +20,7 @@ mod model;
 mod outside;
 mod puppet;
 mod relay;
+mod reload;
 mod rights;
 mod scale;
 mod steering;
