@@ -5,6 +5,10 @@ use dafs_testkit::{Disk, FileSystem, Server, Transport};
 
 use super::trees;
 
+/// Fills a lower layer with names that the model uses.
+const LOWER: &str =
+    "mkdir d e; seq 5000 >a; echo b >b; seq 99 >d/a; echo c >d/c; touch -d @9 . * d/*";
+
 /// `make` gives the file systems of one tree, its root first.
 fn check(first_seed: u64, make: impl Fn() -> Vec<Disk>) {
     let clients = &["cache=32K&block=4K", "cache=1M&block=4K&close=flush", "cache=0"];
@@ -38,9 +42,13 @@ fn on_btrfs() {
 #[test]
 #[ignore = "needs root"]
 fn on_overlayfs() {
-    let lower = "mkdir d e; seq 5000 >a; echo b >b; seq 99 >d/a; echo c >d/c; touch -d @9 . * d/*";
-    check(530, || trees::overlay(FileSystem::Ext4, &[], lower));
-    check(540, || trees::overlay(FileSystem::Tmpfs, &["xino=off"], lower));
+    check(530, || trees::overlay(FileSystem::Ext4, &[], LOWER));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn on_an_overlayfs_of_two_file_systems() {
+    check(540, || trees::overlay(FileSystem::Tmpfs, &["xino=off"], LOWER));
 }
 
 #[test]
