@@ -5,7 +5,7 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dafs_os::sync::{Condvar, Mutex};
 
@@ -17,7 +17,10 @@ use crate::ops::{FileSystem, Request};
 pub const MAX_WORKERS: usize = 2048;
 /// Read-aheads, write-backs and closes in progress at once.
 pub const MAX_BACKGROUND: u16 = 128;
+/// Idle workers beyond these end, one in each `RETIREMENT`. Asynchronous I/O comes in bursts, and a
+/// new thread with its buffers costs more than several requests.
 const MAX_IDLE: usize = 8;
+const RETIREMENT: Duration = Duration::from_millis(50);
 
 pub struct Workers {
     pub fs: FileSystem,
@@ -30,6 +33,8 @@ pub struct Workers {
 struct Crew {
     all: usize,
     idle: usize,
+    /// When a worker last ended.
+    retired: Option<Instant>,
     unmounted: bool,
 }
 
@@ -92,7 +97,9 @@ impl Workers {
             }
 
             let mut crew = self.crew.lock();
-            if crew.idle >= MAX_IDLE {
+            let is_due = || crew.retired.is_none_or(|at| at.elapsed() > RETIREMENT);
+            if crew.idle >= MAX_BACKGROUND.into() || crew.idle >= MAX_IDLE && is_due() {
+                crew.retired = Some(Instant::now());
                 crew.all -= 1;
                 return;
             }
