@@ -149,7 +149,8 @@ impl Checker<'_> {
         let during = |spans: &[Span]| spans.iter().any(|it| overlap(it, &call.span));
         let has_cause = self.had_trouble(call, &(born..call.span.end))
             || may_be_hidden && during(&self.history.crashes)
-            || error.errno() == libc::ETIMEDOUT && during(&self.history.disk_stalls)
+            || (error.errno() == libc::ETIMEDOUT || call.action == Action::Connect)
+                && during(&self.history.disk_stalls)
             || call.action != Action::CountLosses
                 && self.history.disk_errors.iter().any(|it| overlap(it, &(born..call.span.end)));
         match error.errno() {
