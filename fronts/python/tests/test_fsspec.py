@@ -82,6 +82,19 @@ def test_moving_copying_and_removing_lose_nothing(fs, remote, shared_server):
     assert [path.partition(local.name)[2] for path in fs.find(url)] == ["/ab", "/kept/file"]
 
 
+def test_a_move_by_a_pattern_removes_only_what_it_has_copied(fs, remote):
+    url, local = remote
+    fs.pipe({f"{url}/from/file": b"1", f"{url}/from/dir/deep": b"2"})
+    fs.mv(f"{url}/from/*", f"{url}/to/", recursive=True, maxdepth=1)
+    fs.mv(f"{url}/to", f"{url}/to")
+    assert [path.partition(local.name)[2] for path in fs.find(url)] == [
+        "/from/dir/deep",
+        "/to/file",
+    ]
+    fs.rm(f"{url}/from/*", recursive=True, maxdepth=1)
+    assert fs.cat(f"{url}/from/dir/deep") == b"2"
+
+
 def test_a_transaction_shows_its_files_at_the_end_or_never(fs, remote):
     url, local = remote
     fs.pipe(f"{url}/file", b"old")

@@ -155,8 +155,11 @@ class DafsFileSystem(AbstractFileSystem):
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
         # A name that exists is no pattern. fsspec's own recursion would follow links.
         for each in path if isinstance(path, list) else [path]:
-            for found in [each] if self.lexists(each) else reversed(self.expand_path(each)):
-                self._remove(*self.locate(found), recursive, maxdepth)
+            if self.lexists(each):
+                self._remove(*self.locate(each), recursive, maxdepth)
+                continue
+            for found in reversed(self.expand_path(each, maxdepth=maxdepth)):
+                self._remove(*self.locate(found), recursive, maxdepth and maxdepth - 1)
 
     def _remove(self, client: Client, path: str, recursive: bool, depth: int | None) -> None:
         if not (recursive and stat.S_ISDIR(client.lstat(path).st_mode)):
@@ -173,6 +176,8 @@ class DafsFileSystem(AbstractFileSystem):
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
         """Within a volume, one file or directory moves by an atomic rename."""
+        if self._strip_protocol(path1) == self._strip_protocol(path2):
+            return
         if isinstance(path1, str) and isinstance(path2, str) and maxdepth is None:
             (client, source), (other, target) = self.locate(path1), self.locate(path2)
             is_plain = not path1.endswith("/") and client.lexists(source)
@@ -182,12 +187,18 @@ class DafsFileSystem(AbstractFileSystem):
                 self._make_parent(client, target)
                 client.rename(source, target)
                 return
-        if path1 != path2:
-            self.copy(path1, path2, recursive=recursive, maxdepth=maxdepth, on_error="raise")
-            # The copies must be safe before the originals go.
-            for target in path2 if isinstance(path2, list) else [path2]:
-                self.locate(target)[0].flush()
-            self.rm(path1, recursive=recursive, maxdepth=maxdepth)
+        # Only what `copy` takes may be removed, so this expands the source as that does.
+        are_pairs = isinstance(path1, list) and isinstance(path2, list)
+        moved = path1 if are_pairs else self.expand_path(path1, recursive, maxdepth)
+        if are_pairs and len(path1) != len(path2):
+            raise ValueError("the two lists differ in length")
+        self.copy(path1, path2, recursive=recursive, maxdepth=maxdepth, on_error="raise")
+        # The copies must be safe before the originals go.
+        for target in path2 if isinstance(path2, list) else [path2]:
+            self.locate(target)[0].flush()
+        for each in sorted(moved, reverse=True):
+            if recursive or not self.isdir(each):
+                self._remove(*self.locate(each), True, 0)
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         (client, source), (other, target) = self.locate(path1), self.locate(path2)
