@@ -53,10 +53,11 @@ def test_walks_and_patterns_agree_with_the_export(client, server):
 
     local = server.export / "top"
     assert listed(client.walk("top"), "") == listed(os.walk(local), f"{server.export}/")
-    for pattern in ["*", "**/*.txt", "a/*", "*/b/z.*", "**", "a/[xy].txt", "none/*"]:
+    for pattern in ["*", "**/*.txt", "a/*", "*/b/z.*", "**/*", "a/[xy].txt", "none/*"]:
         expected = sorted(str(path.relative_to(server.export)) for path in local.glob(pattern))
         assert client.glob(f"top/{pattern}") == expected, pattern
         assert sorted(map(str, client.path("top").glob(pattern))) == expected, pattern
+    assert client.glob("top/**") == ["top", *client.glob("top/**/*")]
     with client.scandir("top/a/b") as entries:
         kinds = {it.path: (it.is_dir(), it.is_file(), it.is_symlink()) for it in entries}
     assert kinds == {"top/a/b/up": (True, False, True), "top/a/b/z.bin": (False, True, False)}

@@ -434,7 +434,7 @@ class Client:
             yield here, dirs, files
 
     def glob(self, pattern: str) -> list[str]:
-        """The sorted paths that fit `pattern`, by the rules of `pathlib.Path.glob`."""
+        """The sorted paths that fit `pattern`, by the rules of `Path.glob` in Python 3.13."""
         top = "/" if pattern.startswith("/") else ""
         parts = [part for part in pattern.split("/") if part]
         return sorted({path for path in _listing.matches(self, top, parts) if path})

@@ -81,16 +81,18 @@ def matches(client: Client, top: str, parts: list[str]) -> Iterator[str]:
         if client.isdir(path) if rest else client.lexists(path):
             yield from matches(client, path, rest)
         return
-    if part == "**":
-        yield from matches(client, top, rest)
     try:
         entries = client.scandir(top or ".")
     except (FileNotFoundError, NotADirectoryError, PermissionError):
         return
+    if part == "**":
+        yield from matches(client, top, rest)
     for entry in entries:
         path = posixpath.join(top, entry.name)
         if part == "**":
             if entry.is_dir(follow_symlinks=False):
                 yield from matches(client, path, parts)
+            elif not rest:
+                yield path
         elif fnmatch.fnmatchcase(entry.name, part) and (not rest or entry.is_dir()):
             yield from matches(client, path, rest)
