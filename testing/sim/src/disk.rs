@@ -197,6 +197,9 @@ impl File {
             return;
         }
         let (mut stored, before) = (self.durable.bytes.clone(), std::mem::take(&mut self.dropped));
+        // A truncation frees its blocks through the journal, whatever becomes of the pages.
+        let cuts = self.cuts.iter().filter(|cut| cut.0 > self.durable.taken);
+        stored.truncate(cuts.map(|cut| cut.1 as usize).fold(bytes.len(), usize::min));
         stored.resize(bytes.len(), 0);
         for (number, (page, old)) in bytes.chunks_mut(PAGE).zip(stored.chunks(PAGE)).enumerate() {
             if page != old && (fails || before.get(&number).is_some_and(|it| it == page)) {

@@ -13,6 +13,7 @@ mod locks;
 mod mapping;
 mod offline;
 mod read_only;
+mod stress;
 mod suites;
 mod users;
 
