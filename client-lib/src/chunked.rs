@@ -72,10 +72,10 @@ impl Chunked {
 
     /// Does what the writers of a file would do when they close it, which would move its time and
     /// clear its set-id bits.
-    fn settle(&self, caller: &Caller, node: &Node) -> Result<()> {
+    fn finish_updates(&self, caller: &Caller, node: &Node) -> Result<()> {
         let contents = self.shared.files.of(node);
         match self.stored(caller, node, &contents, true) {
-            Ok(stored) => contents.settle(&*stored),
+            Ok(stored) => contents.finish_updates(&*stored),
             Err(error) if is_refusal(&error) => Ok(()),
             Err(error) => Err(error),
         }
@@ -134,7 +134,7 @@ impl Layer for Chunked {
             }
             let sets_id = changes.mode.unwrap_or(0) & (libc::S_ISUID | libc::S_ISGID) != 0;
             if changes.modified.is_some() || sets_id {
-                self.settle(caller, node)?;
+                self.finish_updates(caller, node)?;
             }
         }
         self.shared.below.set_attributes(caller, node, &changes)

@@ -1,14 +1,14 @@
 //! The session with a server: request slots, the lease, and reconnecting. It knows no files.
 //!
 //! Whichever thread waits also *reaps*: it takes messages off the connection and runs their
-//! completions, in order of arrival. The keeper thread reaps while nobody else does.
+//! completions, in order of arrival. The session thread reaps while nobody else does.
 //!
 //! A completion never waits, and nobody submits while holding a lock that a completion takes.
 
 mod dial;
-mod keeper;
 mod reap;
 mod region;
+mod session_thread;
 mod slots;
 mod trust;
 mod window;
@@ -40,7 +40,7 @@ pub(crate) trait Events: Send + Sync + Sized + 'static {
     /// Runs on the reaping thread, in order with completions.
     fn callback(&self, callback: Callback);
 
-    /// Runs on the keeper thread after each reconnect, before other requests go out again.
+    /// Runs on the session thread after each reconnect, before other requests go out again.
     /// `continuity` is the weakest since it last succeeded.
     fn recover(&self, welcome: &Welcome, continuity: Continuity) -> Result<()>;
 }
@@ -120,7 +120,9 @@ impl Answer {
 
     /// The outcome of the next operation of the chain.
     pub fn take(&mut self) -> Result<Outcome> {
-        self.outcomes.next().ok_or_else(|| self.failure.clone().map_or_else(confused, Error::from))
+        self.outcomes
+            .next()
+            .ok_or_else(|| self.failure.clone().map_or_else(protocol_error, Error::from))
     }
 
     pub fn outcomes_left(&self) -> usize {
@@ -131,7 +133,7 @@ impl Answer {
     pub fn last(&mut self) -> Result<Outcome> {
         match &self.failure {
             Some(failure) => Err(failure.clone().into()),
-            None => self.outcomes.next_back().ok_or_else(confused),
+            None => self.outcomes.next_back().ok_or_else(protocol_error),
         }
     }
 
@@ -142,14 +144,14 @@ impl Answer {
 
 /// The server's answer does not fit the request.
 #[cold]
-pub(crate) fn confused() -> Error {
+pub(crate) fn protocol_error() -> Error {
     Error::new(libc::EPROTO, "the server's answer does not fit the request")
 }
 
 type Done<E> = Box<dyn FnOnce(&E, Answer) + Send>;
 
 /// One connection of the session.
-pub(crate) struct Link {
+pub(crate) struct SessionConnection {
     connection: Arc<dyn Connection>,
     epoch: u64,
 }
@@ -159,7 +161,7 @@ pub(crate) struct Provider<E> {
     slots: Mutex<Slots<E>>,
     /// Threads that wait while another reaps.
     sleepers: Condvar,
-    keeper: Condvar,
+    session_thread: Condvar,
     /// Grows whenever something that a thread may wait for has happened.
     progress: AtomicU64,
     trust: Trust,
@@ -174,13 +176,13 @@ pub(crate) struct Provider<E> {
 }
 
 impl<E: Events> Provider<E> {
-    /// The session starts with `attach`, and lasts while a thread runs `keep`.
+    /// The session starts with `attach`, and lasts while a thread runs `run_session`.
     pub fn new(events: Weak<E>, timeout: Duration, counters: Arc<Counters>) -> Self {
         Self {
             events,
             slots: Mutex::new(Slots::new()),
             sleepers: Condvar::new(),
-            keeper: Condvar::new(),
+            session_thread: Condvar::new(),
             progress: AtomicU64::new(0),
             trust: Trust::new(),
             standbys: Mutex::default(),
@@ -309,7 +311,7 @@ impl<E: Events> Provider<E> {
             result = promise.lock().take();
             result.is_some()
         });
-        result.unwrap_or_else(|| Err(confused()))
+        result.unwrap_or_else(|| Err(protocol_error()))
     }
 
     /// Sends back control. With no connection it is dropped: the server asks again.

@@ -4,7 +4,6 @@
 //! cache, the disk cache and the provider. No thread waits or submits a request while it holds one of them, and a
 //! second inode's state is only ever tried.
 
-mod absorb;
 mod admin;
 mod at_once;
 mod attributes;
@@ -15,10 +14,10 @@ mod disk;
 mod extents;
 mod fetch;
 mod flush;
+mod flusher;
 mod handle;
 mod hold;
 mod inode;
-mod janitor;
 mod layer;
 mod locks;
 mod lookup;
@@ -30,6 +29,7 @@ mod read;
 mod readahead;
 mod recall;
 mod recovery;
+mod server_state;
 mod sync;
 mod table;
 mod truncate;
@@ -61,7 +61,7 @@ use table::Table;
 use crate::counters::{self, Counters};
 use crate::layer::{Caller, Node};
 use crate::options::{DEFAULT_CACHE, Options, Register};
-use crate::provider::{Dialer, Provider, Region, Request, confused};
+use crate::provider::{Dialer, Provider, Region, Request, protocol_error};
 use crate::{Error, Result};
 
 /// How long a disconnect waits for the server to take note.
@@ -83,7 +83,7 @@ pub(crate) struct Volume {
     /// Names that were cached since the last sweep and lead nowhere.
     negatives: AtomicUsize,
     dirty: dirty::Dirty,
-    janitor: janitor::Bell,
+    flusher: flusher::Bell,
     recalls: recall::Recalls,
     workers: workers::Workers,
     recovery: Mutex<recovery::Recovery>,
@@ -192,7 +192,7 @@ impl Volume {
             root,
             table: Mutex::new(table),
             negatives: AtomicUsize::new(0),
-            janitor: janitor::Bell::default(),
+            flusher: flusher::Bell::default(),
             recalls: recall::Recalls::default(),
             workers: workers::Workers::default(),
             recovery: Mutex::new(recovery::Recovery::new(dialed.welcome.boot)),
@@ -211,11 +211,13 @@ impl Volume {
     }
 
     fn start(self: &Arc<Self>, dialer: Dialer, policy: Option<Register>) -> Result<()> {
-        let (keeper, janitor) = (Arc::clone(self), Arc::clone(self));
+        let (session_thread, flusher) = (Arc::clone(self), Arc::clone(self));
         let mut threads = self.threads.lock();
         let threads = threads.get_or_insert_default();
-        threads.push(thread::spawn("dafs-keeper", move || keeper.provider.keep(dialer))?);
-        threads.push(thread::spawn("dafs-flusher", move || janitor.tidy())?);
+        threads.push(thread::spawn("dafs-session", move || {
+            session_thread.provider.run_session(dialer)
+        })?);
+        threads.push(thread::spawn("dafs-flusher", move || flusher.run_flusher())?);
         if let Some(pool) = &self.pool {
             self.provider.shed_from(&pool.region);
             if policy == Some(Register::Upfront) {
@@ -237,7 +239,8 @@ impl Volume {
         let is_torn = |inode: &Arc<Inode>| {
             let state = inode.state.read();
             let is_unsafe = state.is_dirty() || state.is_unsynced();
-            !state.rare().spoiled.is_empty() || is_unsafe && !state.strong_owners().is_empty()
+            !state.rare().failed_lock_owners.is_empty()
+                || is_unsafe && !state.strong_owners().is_empty()
         };
         let inodes = self.table.lock().all();
         if self.provider.is_up() && !inodes.iter().any(is_torn) {
@@ -246,9 +249,9 @@ impl Volume {
             self.provider.wait_until(limit, || promise.lock().is_some() || !self.provider.is_up());
         }
         self.provider.end();
-        self.janitor.stop();
+        self.flusher.stop();
         self.workers.stop();
-        // The keeper may be in the middle of dialling. It touches nothing once it has seen the end.
+        // The session thread may be in the middle of dialling. It touches nothing once it has seen the end.
         threads.into_iter().skip(1).for_each(Thread::join);
         self.release_all();
         flushed
@@ -270,14 +273,14 @@ impl Volume {
 
     pub fn status(&self) -> Result<String> {
         let bytes = self.ask_bytes(Request::new(vec![Op::Status]))?;
-        String::from_utf8(bytes).map_err(|_| confused())
+        String::from_utf8(bytes).map_err(|_| protocol_error())
     }
 
     pub fn hand_over(&self, to: &str) -> Result<String> {
         let since = clock::now();
         let moves = self.provider.moves();
         let heir = self.ask_bytes(Request::new(vec![Op::HandOver { to: to.to_owned() }]))?;
-        let heir = String::from_utf8(heir).map_err(|_| confused())?;
+        let heir = String::from_utf8(heir).map_err(|_| protocol_error())?;
         while self.provider.moves() == moves {
             if clock::now() > since + self.provider.timeout() {
                 let why = format!("{heir} has not taken the volume over yet; see `dafs status`");
@@ -296,7 +299,7 @@ impl Volume {
     fn ask_bytes(&self, request: Request) -> Result<Vec<u8>> {
         match self.ask(request)? {
             Outcome::Bytes(bytes) => Ok(bytes),
-            _ => Err(confused()),
+            _ => Err(protocol_error()),
         }
     }
 

@@ -130,7 +130,7 @@ impl Catalog {
         let shelf = self.shelves.lock().iter().find(is_wanted).cloned();
         let name = shelf.as_ref().map_or(&name[..name.floor_char_boundary(256)], |it| &it.name);
         let volume = shelf.as_ref().and_then(|shelf| shelf.volume.clone());
-        if let Some(volume) = volume.filter(|volume| volume.in_office()) {
+        if let Some(volume) = volume.filter(|volume| volume.is_owner()) {
             return Ok((volume, principal));
         }
         let cluster = self.host.cluster.as_ref().filter(|_| permit.allows(name));

@@ -12,12 +12,12 @@
 
 #![deny(unsafe_code)]
 
+mod acceptor;
 mod activity;
 mod catalog;
 mod cluster;
 mod config;
 mod connection;
-mod door;
 mod export;
 #[doc(hidden)]
 pub mod fuzzing;
@@ -27,6 +27,7 @@ mod link;
 mod locks;
 mod metrics;
 mod ops;
+mod ownership;
 mod pool;
 mod principal;
 mod reader;
@@ -39,7 +40,6 @@ mod status;
 mod syncs;
 mod tally;
 mod task;
-mod tenure;
 mod volume;
 mod watch;
 mod write_times;

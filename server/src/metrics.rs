@@ -21,7 +21,7 @@ const MAX_REQUEST: usize = 8 << 10;
 /// Serves until it is dropped.
 pub(crate) struct Metrics {
     pub address: SocketAddr,
-    door: Arc<(TcpListener, AtomicBool)>,
+    listening: Arc<(TcpListener, AtomicBool)>,
     thread: Option<Thread>,
 }
 
@@ -38,18 +38,18 @@ impl Metrics {
             io::Error::other(format!("cannot serve metrics on {address:?}: {error}; {remedy}"))
         })?;
         let address = listener.local_addr()?;
-        let door = Arc::new((listener, AtomicBool::new(false)));
-        let (attended, catalog) = (door.clone(), catalog.clone());
+        let listening = Arc::new((listener, AtomicBool::new(false)));
+        let (attended, catalog) = (listening.clone(), catalog.clone());
         let thread = thread::spawn("dafs-metrics", move || attend(&attended, &catalog))?;
-        Ok(Self { address, door, thread: Some(thread) })
+        Ok(Self { address, listening, thread: Some(thread) })
     }
 }
 
 impl Drop for Metrics {
     fn drop(&mut self) {
-        self.door.1.store(true, SeqCst);
+        self.listening.1.store(true, SeqCst);
         // That ends the thread's `accept`.
-        if rustix::net::shutdown(&self.door.0, rustix::net::Shutdown::Both).is_ok() {
+        if rustix::net::shutdown(&self.listening.0, rustix::net::Shutdown::Both).is_ok() {
             self.thread.take().into_iter().for_each(Thread::join);
         }
     }

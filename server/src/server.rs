@@ -12,16 +12,16 @@ use dafs_os::sync::Mutex;
 use dafs_os::thread::{self, Thread};
 use dafs_transport::{DEFAULT_PORT, Endpoint, Listener};
 
+use crate::acceptor::Acceptor;
 use crate::catalog::Catalog;
 use crate::cluster::registry::Registry;
 use crate::cluster::{Cluster, Etcd};
 use crate::config::{Config, ConfigError};
-use crate::door::Door;
 use crate::export::Export;
 use crate::host::Host;
 use crate::metrics::Metrics;
+use crate::ownership::OwnershipLease;
 use crate::state::Store;
-use crate::tenure::Tenure;
 use crate::volume::Volume;
 
 /// How often the server looks whether each export is still at its path.
@@ -50,7 +50,7 @@ pub struct Server {
     config: Mutex<Config>,
     host: Arc<Host>,
     catalog: Arc<Catalog>,
-    door: Arc<Door>,
+    acceptor: Arc<Acceptor>,
     listeners: Vec<(Arc<Listener>, Thread)>,
     new_key: Option<PathBuf>,
     metrics: Option<Metrics>,
@@ -73,8 +73,8 @@ impl Server {
         let listeners = bind(&config.listen)?;
         let mut server = Self::start_detached(config, advertised(config, &listeners)?, registry)?;
         for listener in listeners.into_iter().map(Arc::new) {
-            let (door, attended) = (server.door.clone(), listener.clone());
-            let thread = thread::spawn("dafs-listen", move || door.attend(&attended));
+            let (acceptor, attended) = (server.acceptor.clone(), listener.clone());
+            let thread = thread::spawn("dafs-listen", move || acceptor.attend(&attended));
             server.listeners.push((listener, thread.map_err(Error::new)?));
         }
         Ok(server)
@@ -95,11 +95,12 @@ impl Server {
         let host = Arc::new(host);
         let names = config.volumes.iter().map(|(name, _)| name.clone());
         let catalog = Arc::new(Catalog::new(keyring, host.clone(), names));
-        let door = Arc::new(Door::new(catalog.clone()));
+        let acceptor = Arc::new(Acceptor::new(catalog.clone()));
         let metrics = config.metrics.as_ref().map(|address| Metrics::start(address, &catalog));
         let metrics = metrics.transpose().map_err(Error::new)?;
         let (listeners, settings) = (Vec::new(), Mutex::new(config.clone()));
-        let server = Self { config: settings, metrics, host, catalog, door, listeners, new_key };
+        let server =
+            Self { config: settings, metrics, host, catalog, acceptor, listeners, new_key };
         if dafs_os::simulation::simulator().is_none() {
             let catalog = Arc::downgrade(&server.catalog);
             // It is left to end by itself, because a path on a network file system may never answer.
@@ -149,7 +150,7 @@ impl Drop for Server {
             volume.resign();
         }
         self.host.cluster.iter().for_each(|cluster| cluster.leave());
-        self.door.close();
+        self.acceptor.close();
         self.host.pool.close();
     }
 }
@@ -198,17 +199,17 @@ fn advertised(config: &Config, listeners: &[Listener]) -> Result<Vec<String>, Er
     Ok(endpoints.iter().map(Endpoint::to_string).collect())
 }
 
-/// Without a cluster's `tenure`, no other server can open the volume meanwhile.
+/// Without a cluster's `ownership`, no other server can open the volume meanwhile.
 pub(crate) fn open_volume(
     host: &Arc<Host>,
     name: &str,
     dir: &Path,
     state_dir: &Path,
-    tenure: Option<Arc<Tenure>>,
+    ownership: Option<Arc<OwnershipLease>>,
 ) -> Result<Arc<Volume>, Error> {
     let unfit = |error: io::Error| Error::new(format!("cannot serve {dir:?}: {error}"));
     let mut export = Export::open(dir, host.descriptors.clone()).map_err(unfit)?;
-    let state = Store::open(state_dir, dir, host.lease, tenure).map_err(Error::new)?;
+    let state = Store::open(state_dir, dir, host.lease, ownership).map_err(Error::new)?;
     let root = export.describe_root().map_err(|error| unfit(error.into()))?;
     export.keep_root_id(state.0.enter_root(dir, root, &state.1).map_err(Error::new)?);
     export.honor(crate::locks::stored_nodes(&state.0).map_err(Error::new)?).for_good();

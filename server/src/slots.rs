@@ -73,7 +73,7 @@ impl Slots {
 }
 
 /// Whether a chain with this operation has to be answered from the cache.
-pub(crate) fn leaves_a_trace(op: &Op) -> bool {
+pub(crate) fn needs_reply_cache(op: &Op) -> bool {
     match op {
         Op::WriteBack { .. } | Op::Lock { .. } | Op::Commit { .. } => true,
         // A second run would leave a file that the client never hears of.

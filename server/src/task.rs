@@ -13,7 +13,7 @@ use crate::activity::{Count, Kind, subject};
 use crate::export::Storage;
 use crate::link::Link;
 use crate::ops::{Chain, Step, Stop, len_of};
-use crate::slots::{Admission, leaves_a_trace};
+use crate::slots::{Admission, needs_reply_cache};
 use crate::volume::Volume;
 
 /// Supplementary groups in a request's identity.
@@ -141,7 +141,7 @@ impl Task {
         let Request { slot, sequence, ops, .. } = self.request;
         let Chain { outcomes, goodbye, .. } = self.chain;
         let ran = outcomes.len() + usize::from(failure.is_some());
-        let remember = ops.iter().take(ran).any(leaves_a_trace);
+        let remember = ops.iter().take(ran).any(needs_reply_cache);
         let (kind, count) = (Kind::of(&ops), Count::of(&ops, &outcomes));
         let reply = Reply { slot, sequence, replayed: false, outcomes, failure };
         // The client may use the slot again as soon as it has the reply, so that is freed first.

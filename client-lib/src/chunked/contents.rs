@@ -157,7 +157,7 @@ impl Contents {
     }
 
     /// Finishes what any client has written, if the file can be decoded.
-    pub fn settle(&self, stored: &dyn Handle) -> Result<()> {
+    pub fn finish_updates(&self, stored: &dyn Handle) -> Result<()> {
         self.under(&*self.hold(stored, true)?, stored, |known, backing| {
             self.unfinished.store(false, SeqCst);
             match known.file.finish(backing) {

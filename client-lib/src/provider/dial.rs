@@ -7,7 +7,7 @@ use dafs_os::{clock, thread};
 use dafs_proto::{Callback, ClientMessage, Hello, ServerMessage, Welcome};
 use dafs_transport::{Address, Connected, Connection, Credentials, Endpoint, Key, Kind};
 
-use super::confused;
+use super::protocol_error;
 use crate::options::Options;
 use crate::{Error, Result};
 
@@ -97,20 +97,20 @@ impl Dialer {
                 Err(_) => {}
             }
         }
-        Err(worst.unwrap_or_else(confused))
+        Err(worst.unwrap_or_else(protocol_error))
     }
 
     /// The names of all volumes, from the first server that answers.
     pub fn volumes(&mut self) -> Result<Vec<String>> {
         self.hello.volume = dafs_proto::ALL_VOLUMES.to_owned();
-        let mut failure = confused();
+        let mut failure = protocol_error();
         for endpoint in self.known.clone() {
             match self.greet(&endpoint) {
                 Ok(Greeting::Listed(names)) => {
                     self.known.sort_by_key(|known| *known != endpoint);
                     return Ok(names);
                 }
-                Ok(_) => failure = confused(),
+                Ok(_) => failure = protocol_error(),
                 Err(error) => failure = error,
             }
         }
@@ -161,7 +161,7 @@ impl Dialer {
                 self.learn_standbys(&dialed.welcome.standbys);
                 return Ok(*dialed);
             }
-            Greeting::Listed(_) => return Err(confused()),
+            Greeting::Listed(_) => return Err(protocol_error()),
             Greeting::Referred(referral) => referral,
         };
         if depth == MAX_REFERRALS {
@@ -231,7 +231,7 @@ impl Dialer {
             Some(Ok(ServerMessage::Closing)) => {
                 Err(Error::new(libc::ESHUTDOWN, format!("{endpoint} is stopping")))
             }
-            _ => Err(alive.err().unwrap_or_else(confused)),
+            _ => Err(alive.err().unwrap_or_else(protocol_error)),
         }
     }
 }

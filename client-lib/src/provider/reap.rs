@@ -10,7 +10,7 @@ use dafs_os::thread::abort_on_panic;
 use dafs_proto::{Callback, ServerMessage};
 
 use super::slots::{Phase, Slots};
-use super::{Events, Link, Provider, confused};
+use super::{Events, Provider, SessionConnection, protocol_error};
 use crate::{Error, Result};
 
 /// The longest that a waiting thread goes without a look at the clock.
@@ -48,7 +48,7 @@ impl<E: Events> Provider<E> {
                     self.complete(expired);
                 }
             }
-            // A long wait neither spins nor keeps the keeper on its toes.
+            // A long wait does not spin, and lets the session thread sleep.
             visit = u64::from(self.progress.load(SeqCst) != seen);
         }
     }
@@ -96,7 +96,7 @@ impl<E: Events> Provider<E> {
                 Ok(()) => slots.pump(&self.counters),
                 Err(why) => {
                     tracing::warn!(%why, "lost the connection to the server");
-                    self.keeper.notify_all();
+                    self.session_thread.notify_all();
                     slots.break_link(why)
                 }
             };
@@ -105,14 +105,14 @@ impl<E: Events> Provider<E> {
         if slots.sleepers > 0 {
             self.sleepers.notify_all();
         }
-        if std::mem::take(&mut slots.keeper_asleep) {
-            self.keeper.notify_all();
+        if std::mem::take(&mut slots.session_thread_asleep) {
+            self.session_thread.notify_all();
         }
         drop(slots);
         self.complete(finished);
     }
 
-    fn take_messages(&self, link: &Link, events: &E) -> Result<usize> {
+    fn take_messages(&self, link: &SessionConnection, events: &E) -> Result<usize> {
         let mut verdict = Ok(());
         let polled = link.connection.poll(&mut |message| {
             if verdict.is_ok() {
@@ -152,7 +152,7 @@ impl<E: Events> Provider<E> {
             }
             ServerMessage::Refused { failure, .. } => return Err(failure.into()),
             ServerMessage::Standbys(standbys) => *self.standbys.lock() = standbys,
-            ServerMessage::Welcome(_) | ServerMessage::Volumes(_) => return Err(confused()),
+            ServerMessage::Welcome(_) | ServerMessage::Volumes(_) => return Err(protocol_error()),
         }
         Ok(())
     }

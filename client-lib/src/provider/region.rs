@@ -11,7 +11,7 @@ use dafs_os::sync::Mutex;
 use dafs_proto::Segment;
 use dafs_transport::{Access, Registration};
 
-use super::Link;
+use super::SessionConnection;
 use crate::Result;
 use crate::counters::{Count, Counters};
 use crate::options::Register;
@@ -81,7 +81,7 @@ impl Region {
     /// Gives `segment` its key. With `exact`, no more than the segment is registered.
     pub(super) fn pin(
         &self,
-        link: &Link,
+        link: &SessionConnection,
         segment: &mut Segment,
         exact: bool,
         counters: &Arc<Counters>,
@@ -99,11 +99,20 @@ impl Region {
         Ok(pin)
     }
 
-    pub(super) fn register_whole(&self, link: &Link, counters: &Arc<Counters>) -> Result<()> {
+    pub(super) fn register_whole(
+        &self,
+        link: &SessionConnection,
+        counters: &Arc<Counters>,
+    ) -> Result<()> {
         self.keep(link, 0..self.memory.size(), counters).map(drop)
     }
 
-    fn keep(&self, link: &Link, bytes: Range<usize>, counters: &Arc<Counters>) -> Result<Arc<Pin>> {
+    fn keep(
+        &self,
+        link: &SessionConnection,
+        bytes: Range<usize>,
+        counters: &Arc<Counters>,
+    ) -> Result<Arc<Pin>> {
         let mut pins = self.pins.lock();
         if pins.epoch != link.epoch {
             *pins = Pins { epoch: link.epoch, ..Pins::default() };
@@ -120,7 +129,7 @@ impl Region {
 
     fn register(
         &self,
-        link: &Link,
+        link: &SessionConnection,
         bytes: Range<usize>,
         counters: &Arc<Counters>,
     ) -> Result<Arc<Pin>> {

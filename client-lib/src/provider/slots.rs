@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 
 use super::region::Pin;
 use super::window::Window;
-use super::{Answer, Class, Done, Link, Region, Request};
+use super::{Answer, Class, Done, Region, Request, SessionConnection};
 use crate::counters::Counters;
 use crate::{Error, Result};
 
@@ -56,7 +56,7 @@ type Quarantined = (Vec<Buffer>, Vec<Arc<Region>>);
 
 pub(super) struct Slots<E> {
     pub phase: Phase,
-    pub link: Option<Arc<Link>>,
+    pub link: Option<Arc<SessionConnection>>,
     pub epoch: u64,
     pub kind: Option<Kind>,
     pub lease: Duration,
@@ -82,8 +82,8 @@ pub(super) struct Slots<E> {
     /// While the client reclaims, it cannot tell what it holds. These callbacks wait until it can.
     pub deferred: Option<Vec<Callback>>,
     pub sleepers: usize,
-    pub keeper_asleep: bool,
-    /// Waits that other threads than the keeper have begun.
+    pub session_thread_asleep: bool,
+    /// Waits that other threads than the session thread have begun.
     pub visits: u64,
     pub elastic: Option<Arc<Region>>,
     pub undrained: Vec<Arc<dyn Connection>>,
@@ -118,7 +118,7 @@ impl<E> Slots<E> {
             reaping: false,
             deferred: None,
             sleepers: 0,
-            keeper_asleep: false,
+            session_thread_asleep: false,
             visits: 0,
             elastic: None,
             undrained: Vec::new(),
@@ -397,7 +397,7 @@ impl<E> Flight<E> {
     /// Registers the segments and fills in their keys.
     fn pin(
         &mut self,
-        link: &Link,
+        link: &SessionConnection,
         exact: bool,
         exposed: &mut Vec<Remote>,
         counters: &Arc<Counters>,

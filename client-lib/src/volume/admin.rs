@@ -3,7 +3,7 @@
 use dafs_proto::{Op, feature};
 
 use super::Volume;
-use crate::provider::{Request, confused};
+use crate::provider::{Request, protocol_error};
 use crate::{Error, Result};
 
 impl Volume {
@@ -11,6 +11,6 @@ impl Volume {
         if !self.provider.has(feature::ADMIN) {
             return Err(Error::new(libc::EOPNOTSUPP, "the server is too old for this; upgrade it"));
         }
-        String::from_utf8(self.ask_bytes(Request::new(vec![op]))?).map_err(|_| confused())
+        String::from_utf8(self.ask_bytes(Request::new(vec![op]))?).map_err(|_| protocol_error())
     }
 }

@@ -6,8 +6,8 @@ use dafs_proto::limits::{MAX_NAME, MAX_OFFSET, MAX_XATTR};
 use dafs_proto::{Attr, Changes, Mode, Op, Outcome, Range, Rights};
 
 use super::Volume;
-use super::absorb::SET_ID;
 use super::inode::{Fence, Inode, State};
+use super::server_state::SET_ID;
 use super::uncached::Terms;
 use crate::error::fail;
 use crate::layer::Caller;
@@ -44,7 +44,7 @@ impl Volume {
         self.provider.call(request, move |volume, mut answer| {
             let told = volume.state_in(&mut answer)?;
             let mut state = inode.state.write();
-            volume.absorb(&inode, &mut state, &told, answer.replayed);
+            volume.apply_server_state(&inode, &mut state, &told, answer.replayed);
             let mut metadata = volume.describe(&inode, &state);
             if answer.replayed && !state.is_dirty() {
                 metadata.attr = told.attr;
@@ -145,7 +145,7 @@ impl Volume {
         self.provider.call(request, move |volume, mut answer| {
             volume.distrust_if_uncertain(&inode, &answer);
             let told = volume.state_in(&mut answer)?;
-            volume.absorb_change(&inode, &told, bytes, answer.replayed);
+            volume.apply_own_change(&inode, &told, bytes, answer.replayed);
             let mut state = inode.state.write();
             if claims_attrs && (state.attrs_held || !answer.replayed) {
                 let ctime = if answer.replayed { state.attr.ctime } else { told.attr.ctime };

@@ -20,7 +20,7 @@ use crate::counters::Count;
 use crate::direct::Buffer;
 use crate::error::fail;
 use crate::layer::{Caller, Node};
-use crate::provider::{Answer, Region, Request, confused};
+use crate::provider::{Answer, Region, Request, protocol_error};
 use crate::{Advice, Result};
 
 /// Takes the result of a request, and its buffers back.
@@ -208,7 +208,7 @@ impl Volume {
         self.provider.submit(request, move |volume, mut answer| {
             let read = volume.chain_read(&dir, &name, &mut answer);
             let Some(read) = read.filter(|_| !answer.failed_with(libc::ESTALE)) else {
-                return volume.delegate(move |volume| {
+                return volume.run_in_background(move |volume| {
                     volume.end_at_once(step_by_step(&mut buffers), buffers, finish);
                 });
             };
@@ -230,7 +230,7 @@ impl Volume {
     ) -> Option<Result<usize>> {
         let (told, entry, opened) = match answer.take() {
             Ok(Outcome::Named { dir, entry, opened, .. }) => (dir, entry, opened),
-            other => return Some(Err(other.err().unwrap_or_else(confused))),
+            other => return Some(Err(other.err().unwrap_or_else(protocol_error))),
         };
         let Some(inode) = self.name(dir, &told, name, entry.as_ref(), false, answer.replayed)
         else {
@@ -248,7 +248,7 @@ impl Volume {
 fn count_read(answer: &mut Answer) -> Result<usize> {
     match answer.take()? {
         Outcome::Read(count) => Ok(count as usize),
-        _ => Err(confused()),
+        _ => Err(protocol_error()),
     }
 }
 

@@ -74,7 +74,7 @@ impl Dirty {
 
 impl Volume {
     /// Follows whatever may have left the file without delayed writes.
-    pub(super) fn settle(&self, inode: &Inode, state: &mut State) {
+    pub(super) fn unlist_if_clean(&self, inode: &Inode, state: &mut State) {
         self.dirty.unlist(inode, state);
         if !state.is_dirty() && std::mem::take(&mut state.disowning) {
             self.drop_clean(inode, state, Range::ALL);

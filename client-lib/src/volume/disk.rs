@@ -137,13 +137,13 @@ impl Volume {
     pub(super) fn check_disk(&self, inode: &Inode, state: &mut State, told: &dafs_proto::State) {
         self.with_store(|store| {
             let Some(record) = store.catalog().get(inode.id) else {
-                return state.proven = true;
+                return state.disk_validated = true;
             };
             let (old, new) = (record.attr, told.attr);
             let is_own = state.changing > 0 || state.is_flushing();
             // A change made in the export itself can show in the time before it does in the version.
             let is_current = told.version == state.version
-                && match state.proven {
+                && match state.disk_validated {
                     true => is_own || new.ctime <= old.ctime,
                     false => {
                         let marks = |it: dafs_proto::Attr| (it.ctime, it.mtime, it.size);
@@ -155,7 +155,8 @@ impl Volume {
                 store.set_node(inode.id, old, told.rights, false);
             }
             // Without the whole range, another client may be in the middle of a change.
-            state.proven |= !is_current || told.granted.iter().any(|it| it.range == Range::ALL);
+            state.disk_validated |=
+                !is_current || told.granted.iter().any(|it| it.range == Range::ALL);
         });
     }
 
@@ -168,7 +169,7 @@ impl Volume {
             }
             let same = store.catalog().get(inode.id).filter(|it| it.attr.ctime == state.attr.ctime);
             let (is_same, settled) = (same.is_some(), same.is_some_and(|record| record.settled));
-            if !state.proven && !is_same {
+            if !state.disk_validated && !is_same {
                 store.discard(inode.id, 0..u64::MAX);
             }
             store.set_node(inode.id, state.attr, state.rights, settled);
@@ -190,7 +191,7 @@ impl Volume {
         number: u64,
     ) -> Option<BlockReader> {
         self.with_store(|store| {
-            if !std::mem::replace(&mut state.proven, true) {
+            if !std::mem::replace(&mut state.disk_validated, true) {
                 // Only this range is held, and the time of the others may be yet to move.
                 store.discard(inode.id, 0..u64::MAX);
             }
@@ -309,7 +310,8 @@ impl Volume {
                 }
                 // One that is not held is due again when the server next tells of it.
                 due.remove(&id);
-                let held = state.filter(|it| it.proven && it.held.covers(Range::ALL, Mode::Shared));
+                let held = state
+                    .filter(|it| it.disk_validated && it.held.covers(Range::ALL, Mode::Shared));
                 if let Some(state) = held.filter(|_| store.catalog().get(id).is_some()) {
                     store.set_node(id, state.attr, state.rights, true);
                 }

@@ -9,7 +9,7 @@ use super::Volume;
 use super::inode::{Fence, Inode};
 use super::uncached::Terms;
 use crate::layer::unsupported;
-use crate::provider::{Request, confused};
+use crate::provider::{Request, protocol_error};
 use crate::{Extent, Result};
 
 impl Volume {
@@ -29,7 +29,7 @@ impl Volume {
         let op = Op::Seek { node: inode.id, offset, hole: what == Extent::Hole };
         match self.ask(Request::new(vec![op]))? {
             Outcome::Offset(found) if found.is_none_or(|found| found >= offset) => Ok(found),
-            _ => Err(confused()),
+            _ => Err(protocol_error()),
         }
     }
 
@@ -64,6 +64,6 @@ impl Volume {
         let copied = self
             .provider
             .call(request, move |volume, mut answer| volume.wrote(&to, &mut answer))?;
-        Some(copied.end - copied.start).filter(|count| *count <= len).ok_or_else(confused)
+        Some(copied.end - copied.start).filter(|count| *count <= len).ok_or_else(protocol_error)
     }
 }

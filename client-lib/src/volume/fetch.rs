@@ -16,14 +16,14 @@ use super::inode::{Inode, State};
 use super::{Pool, Volume};
 use crate::Result;
 use crate::counters::Count;
-use crate::provider::{Answer, Request, confused};
+use crate::provider::{Answer, Request, protocol_error};
 
 /// The most that one fill asks for, so that the first blocks can be used while others travel.
 const FILL: usize = 256 << 10;
 /// Victims that may be in use, before the cache counts as full.
 const SPARED: u32 = 64;
 /// Calls that go to the server after a delegation was withheld.
-const SHY: u8 = 8;
+const ACQUIRE_BACKOFF: u8 = 8;
 
 impl Volume {
     /// How much of `len` bytes at `offset` makes one step.
@@ -40,8 +40,8 @@ impl Volume {
         if !state.rare().recalls.is_empty() || state.rare().pins > 0 {
             return Ok(false);
         }
-        if (1..=SHY).contains(&state.shy) {
-            state.shy -= 1;
+        if (1..=ACQUIRE_BACKOFF).contains(&state.acquire_backoff) {
+            state.acquire_backoff -= 1;
             return Ok(false);
         }
         drop(state);
@@ -51,9 +51,9 @@ impl Volume {
         self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
             let told = volume.state_in(&mut answer)?;
             let mut state = inode.state.write();
-            volume.absorb(&inode, &mut state, &told, answer.replayed);
+            volume.apply_server_state(&inode, &mut state, &told, answer.replayed);
             if told.granted.is_empty() {
-                state.shy = SHY;
+                state.acquire_backoff = ACQUIRE_BACKOFF;
             }
             Ok(!told.granted.is_empty())
         })
@@ -135,7 +135,7 @@ impl Volume {
         let mut left = match answer.take() {
             Ok(Outcome::Read(count)) => Some(count as usize).filter(|_| !answer.replayed),
             other => {
-                let _ = run.fill.failure.set(other.err().unwrap_or_else(confused));
+                let _ = run.fill.failure.set(other.err().unwrap_or_else(protocol_error));
                 None
             }
         };

@@ -14,7 +14,7 @@ use super::inode::{Inode, State};
 use super::ranges::Ranges;
 use super::{Pool, Volume};
 use crate::counters::Count;
-use crate::provider::{Answer, Class, Request, confused};
+use crate::provider::{Answer, Class, Request, protocol_error};
 use crate::{Error, Result};
 
 /// A write-back up to this size goes inline.
@@ -241,7 +241,7 @@ impl Volume {
         });
         let result = match (&told, answer.failure) {
             (Some(told), _) => {
-                self.absorb(inode, &mut state, told, answer.replayed);
+                self.apply_server_state(inode, &mut state, told, answer.replayed);
                 if wrote && is_same_boot {
                     self.mark_clean(&mut state, &blocks, round);
                     state.committed = state.committed.max(round.uncached);
@@ -251,7 +251,7 @@ impl Volume {
             (None, Some(failure)) if failure.code == Failure::NOT_HELD => {
                 // What is still dirty is rescued by the next round.
                 state.held = Ranges::default();
-                self.outdate_recalled(inode, &mut state);
+                self.invalidate_recalled(inode, &mut state);
                 state.rare_mut().recalls.iter_mut().for_each(|it| it.revoke_within(Range::ALL));
                 self.announce_lapse();
                 Ok(false)
@@ -264,11 +264,11 @@ impl Volume {
             (None, Some(failure)) if failure.code == libc::ESTALE => {
                 // The file was removed, and nobody had it open.
                 let is_open = inode.opens.lock().any();
-                let lost = self.bury(inode, &mut state) * u64::from(is_open);
+                let lost = self.mark_stale(inode, &mut state) * u64::from(is_open);
                 self.lose(inode, &mut state, lost, "the server no longer has the file");
                 if is_open { Err(failure.into()) } else { Ok(true) }
             }
-            (None, failure) => Err(failure.map_or_else(confused, Error::from)),
+            (None, failure) => Err(failure.map_or_else(protocol_error, Error::from)),
         };
         drop(blocks);
         if wrote {
@@ -286,7 +286,7 @@ impl Volume {
         round.progress.lock().result = Some(result);
         self.dirty.travelling.fetch_sub(round.bytes, SeqCst);
         self.dirty.rounds.fetch_add(1, SeqCst);
-        self.janitor.ring_if_busy();
+        self.flusher.ring_if_busy();
     }
 
     fn retire_if_clean(&self, inode: &Arc<Inode>, state: &State) {
@@ -309,7 +309,7 @@ impl Volume {
         if state.is_dirty() && (round.is_whole || failure.is_some()) {
             self.dirty.list(inode, state, round.began);
         }
-        self.settle(inode, state);
+        self.unlist_if_clean(inode, state);
     }
 
     fn mark_clean(&self, state: &mut State, blocks: &[(u64, Buffer)], round: &Round) {

@@ -43,7 +43,7 @@ impl Volume {
             let held = self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
                 let told = volume.state_in(&mut answer)?;
                 let mut state = inode.state.write();
-                volume.absorb(&inode, &mut state, &told, answer.replayed);
+                volume.apply_server_state(&inode, &mut state, &told, answer.replayed);
                 Ok(state
                     .held
                     .covers(range, mode)

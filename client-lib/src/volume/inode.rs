@@ -39,15 +39,15 @@ pub(super) struct State {
     pub attrs_held: bool,
     /// Blocks and names outside these are kept, and are good again if the version has not changed.
     pub held: Ranges,
-    /// The server's.
+    /// The file's version, as the server last reported it.
     pub version: u64,
     /// Counts the times that cached contents were found wrong.
     pub changes: u64,
     /// Counts the restarts of the server's host.
     pub reboots: u32,
-    /// Of the latest entry.
+    /// The serial of the latest entry that the server has sent for the node.
     pub serial: u64,
-    /// With delayed writes. Exact while the tail is held.
+    /// The file's size, with the delayed writes. It is exact while the tail is held.
     pub size: u64,
     /// While the tail is held, the server has no byte from here on that is not cached.
     pub stored: u64,
@@ -71,13 +71,13 @@ pub(super) struct State {
     pub uncached: u64,
     pub committed: u64,
     /// Reads and writes that go to the server before a withheld delegation is asked for again.
-    pub shy: u8,
+    pub acquire_backoff: u8,
     /// The shared delegations stand only under that of the volume.
     pub by_volume: bool,
     /// The server no longer knows it.
     pub gone: bool,
     /// Its record in the disk cache has been found current, and has followed it since.
-    pub proven: bool,
+    pub disk_validated: bool,
     /// The directory has been listed for the disk cache.
     pub surveyed: bool,
     rare: Option<Box<Rare>>,
@@ -89,9 +89,10 @@ pub(super) struct Rare {
     pub recalls: Vec<Pending>,
     /// Holds, which put recalls off.
     pub pins: u32,
-    /// The count of breaches at each of those that are exclusive and of the whole file.
+    /// For each exclusive hold of the whole file: how many breaking changes the file had had when it began.
     pub sole_pins: Vec<u64>,
-    /// Changes that broke none of those.
+    /// How many of the file's `changes` came while all of it stayed exclusive. They were not another
+    /// client's, so they break no hold.
     pub excused: u64,
     /// What was held when the session lapsed, until it is reclaimed.
     pub former: Option<Ranges>,
@@ -101,7 +102,7 @@ pub(super) struct Rare {
     pub locks: Vec<dafs_proto::Lock>,
     pub leaving: Vec<Leaving>,
     /// The owners under whose strong locks writes were lost.
-    pub spoiled: Vec<u64>,
+    pub failed_lock_owners: Vec<u64>,
     /// Set when the locks are lost, which stops the changes that were begun under them.
     pub fence: Fence,
     /// Why the latest write-back failed. The data is still dirty.
@@ -124,7 +125,7 @@ static USUAL: Rare = Rare {
     may_be_removed: false,
     locks: Vec::new(),
     leaving: Vec::new(),
-    spoiled: Vec::new(),
+    failed_lock_owners: Vec::new(),
     fence: None,
     stuck: None,
     loss: None,
@@ -176,7 +177,7 @@ impl Inode {
     pub fn report_loss(&self, state: &mut State, error: Error) {
         let owners = state.strong_owners();
         let rare = state.rare_mut();
-        rare.spoiled = owners;
+        rare.failed_lock_owners = owners;
         (rare.loss, rare.loss_reported) = (Some(error), false);
         rare.losses += 1;
         self.troubled.store(true, Relaxed);
@@ -250,7 +251,7 @@ impl State {
     /// Whether the server still counts on this client for the delayed writes in `range`.
     pub fn may_write_back(&self, range: Range) -> bool {
         self.held.covers(range, Mode::Exclusive)
-            || self.rare().recalls.iter().any(|recall| recall.shelters(range))
+            || self.rare().recalls.iter().any(|recall| recall.allows_writeback(range))
     }
 
     /// The attributes with the delayed writes in them.

@@ -12,7 +12,7 @@ use super::attributes::check_xattr_name;
 use super::inode::Inode;
 use crate::error::fail;
 use crate::layer::{Caller, Delegation, Layer, Listed, NewNode, Node, Opened, Target, Watcher};
-use crate::provider::{Request, confused};
+use crate::provider::{Request, protocol_error};
 use crate::{Attributes, Metadata, OpenOptions, Policy, Result};
 
 impl Volume {
@@ -123,7 +123,7 @@ impl Layer for Volume {
 
     fn usage(&self, _: &Node) -> Result<libc::statvfs> {
         let Outcome::Usage(usage) = self.ask(Request::new(vec![Op::Usage]))? else {
-            return Err(confused());
+            return Err(protocol_error());
         };
         Ok(statvfs_of(&usage, self.device))
     }

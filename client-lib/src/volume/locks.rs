@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use super::inode::{Inode, State};
 use super::{OpenFile, Volume};
 use crate::error::fail;
-use crate::provider::{Request, confused};
+use crate::provider::{Request, protocol_error};
 use crate::{Error, Result};
 
 /// How often a waiting lock asks its caller's patience.
@@ -185,7 +185,7 @@ impl Volume {
                         }
                         Ok(Some(false))
                     }
-                    _ => Err(confused()),
+                    _ => Err(protocol_error()),
                 }
             })?;
             if let Some(is_granted) = told {
@@ -212,7 +212,7 @@ impl Volume {
     pub(super) fn find_conflict(&self, inode: &Inode, lock: Lock) -> Result<Option<Lock>> {
         match self.ask(Request::new(vec![Op::TestLock { node: inode.id, lock }]))? {
             Outcome::Conflict(lock) => Ok(lock),
-            _ => Err(confused()),
+            _ => Err(protocol_error()),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::inode::{Inode, State};
 use super::names::{Names, Page};
 use crate::error::fail;
 use crate::layer::{Caller, Listed, Node};
-use crate::provider::{Request, confused};
+use crate::provider::{Request, protocol_error};
 use crate::{Error, Result};
 
 impl State {
@@ -92,7 +92,7 @@ impl Volume {
         let request = caller.request(vec![Op::Lookup { dir: dir.id, name: name.clone() }]);
         let found = self.provider.call(request, move |volume, mut answer| {
             let Outcome::Named { dir: told, entry, .. } = answer.take()? else {
-                return Err(confused());
+                return Err(protocol_error());
             };
             Ok(volume.name(&dir, &told, &name, entry.as_ref(), false, answer.replayed))
         });
@@ -112,7 +112,7 @@ impl Volume {
     ) -> Option<Arc<Inode>> {
         let inode = entry.map(|entry| self.enter(entry, Some((dir, name)), replayed));
         let mut state = dir.state.write();
-        self.absorb(dir, &mut state, told, replayed);
+        self.apply_server_state(dir, &mut state, told, replayed);
         self.set_name(&mut state, name, inode.as_ref(), changed, replayed);
         self.keep_name(dir, name, entry.map(|entry| entry.node));
         inode
@@ -160,13 +160,13 @@ impl Volume {
         let request = caller.request(vec![Op::List { dir: dir.id, cookie }]);
         let page = self.provider.call(request, move |volume, mut answer| {
             let Outcome::Listing { dir: told, mut names, end } = answer.take()? else {
-                return Err(confused());
+                return Err(protocol_error());
             };
             if let (true, Some(last)) = (end, names.last_mut()) {
                 last.cookie = END;
             }
             if names.iter().any(|it| check_name(&it.name).is_err()) || (names.is_empty() && !end) {
-                return Err(confused());
+                return Err(protocol_error());
             }
             if names.iter().any(|listed| listed.entry.serial == 0) {
                 return Ok(names.into_iter().map(bare).collect());
@@ -178,7 +178,7 @@ impl Volume {
             };
             let page: Page = names.into_iter().map(enter).collect();
             let mut state = dir.state.write();
-            volume.absorb(&dir, &mut state, &told, answer.replayed);
+            volume.apply_server_state(&dir, &mut state, &told, answer.replayed);
             if let (Some(names), false) = (&mut state.names, answer.replayed) {
                 names.learn_page(cookie, &page, end);
                 volume.keep_page(&dir, &page, end.then_some(names));

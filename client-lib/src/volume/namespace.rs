@@ -12,7 +12,7 @@ use super::names::Names;
 use crate::Result;
 use crate::error::fail;
 use crate::layer::{Caller, NewNode};
-use crate::provider::confused;
+use crate::provider::protocol_error;
 
 impl Volume {
     pub(super) fn make(
@@ -65,10 +65,10 @@ impl Volume {
             let Outcome::Named { dir: told, entry: Some(entry), .. } =
                 volume.outcome_of(&mut answer)?
             else {
-                return Err(confused());
+                return Err(protocol_error());
             };
             let inode = volume.name(&dir, &told, &name, Some(&entry), true, answer.replayed);
-            let inode = inode.ok_or_else(confused)?;
+            let inode = inode.ok_or_else(protocol_error)?;
             volume.update(&inode, &entry.state.attr);
             let mut state = inode.state.write();
             if state.held.covers(Range::ALL, Mode::Shared) && !answer.replayed {
@@ -99,7 +99,7 @@ impl Volume {
         let mut state = inode.state.write();
         if dropped {
             state.attr.links = 0;
-            self.bury(&inode, &mut state);
+            self.mark_stale(&inode, &mut state);
         } else {
             self.retire_if_done(&inode, &state);
         }
@@ -127,7 +127,7 @@ impl Volume {
         self.provider.call(caller.request(vec![op]), move |volume, mut answer| {
             let Outcome::Removed { dir: told, victim, dropped } = volume.outcome_of(&mut answer)?
             else {
-                return Err(confused());
+                return Err(protocol_error());
             };
             volume.name(&dir, &told, &name, None, true, answer.replayed);
             volume.unlinked(&victim, dropped);
@@ -175,7 +175,7 @@ impl Volume {
             let Outcome::Renamed { from_dir, to_dir, moved, other, dropped } =
                 volume.outcome_of(&mut answer)?
             else {
-                return Err(confused());
+                return Err(protocol_error());
             };
             if other.as_ref().is_some_and(|other| other.node == moved.node) {
                 return Ok(());
@@ -205,7 +205,7 @@ impl Volume {
             inode.state.write().place = Some((Arc::clone(dir), name.as_slice().into()));
         }
         let mut state = dir.state.write();
-        self.absorb(dir, &mut state, told, replayed);
+        self.apply_server_state(dir, &mut state, told, replayed);
         self.set_name(&mut state, name, inode.as_ref(), true, replayed);
         self.keep_name(dir, name, node.map(|node| node.node));
         if let (Some(_), None, Some(names)) = (node, &inode, &mut state.names) {

@@ -10,7 +10,7 @@ use super::inode::{Inode, State};
 use super::lookup::check_present;
 use crate::error::fail;
 use crate::layer::{Caller, Opened, Target};
-use crate::provider::{Answer, Promise, Request, confused};
+use crate::provider::{Answer, Promise, Request, protocol_error};
 use crate::{Error, OpenOptions, Result};
 
 /// A file up to this size comes with the answer to its open.
@@ -108,7 +108,7 @@ impl Volume {
         if !opened {
             return Ok(Opened::new(inode.into_node(), None, created));
         }
-        let volume = self.me.upgrade().ok_or_else(confused)?;
+        let volume = self.me.upgrade().ok_or_else(protocol_error)?;
         let handle = OpenFile::new(volume, Arc::clone(&inode), caller.clone(), share, options);
         if options.has(libc::O_TRUNC) && !created {
             if !options.write {
@@ -236,7 +236,7 @@ impl Volume {
             let Outcome::Named { dir: told, entry, created, opened } =
                 volume.outcome_of(&mut answer)?
             else {
-                return Err(confused());
+                return Err(protocol_error());
             };
             // A create that was sent twice may have made the name the first time.
             let changed = created || creates;
@@ -280,7 +280,7 @@ impl Volume {
         let (request, who) =
             (caller.request(self.open_ops(options, share, false, open)), caller.clone());
         let found = self.provider.call(request, move |volume, mut answer| {
-            let Outcome::Entry(entry) = answer.take()? else { return Err(confused()) };
+            let Outcome::Entry(entry) = answer.take()? else { return Err(protocol_error()) };
             let (inode, _) = volume.table.lock().intern(&entry);
             inode.opens.lock().expect(share, 1);
             volume.enter(&entry, None, answer.replayed);
@@ -303,7 +303,7 @@ impl Volume {
             self.open_ops(&options, share, is_cold, |flags| Op::Reopen { node: inode.id, flags });
         let who = caller.clone();
         self.provider.call(caller.request(ops), move |volume, mut answer| {
-            let Outcome::Entry(entry) = answer.take()? else { return Err(confused()) };
+            let Outcome::Entry(entry) = answer.take()? else { return Err(protocol_error()) };
             if entry.node != inode.id || inode.state.read().gone {
                 return fail(libc::ESTALE);
             }
@@ -374,7 +374,7 @@ impl Volume {
     pub(super) fn retire_if_done(&self, inode: &Arc<Inode>, state: &State) {
         if state.attr.links == 0 && !state.gone && !inode.opens.lock().any() {
             self.table.lock().retired.push_back(Arc::clone(inode));
-            self.janitor.ring();
+            self.flusher.ring();
         }
     }
 

@@ -45,21 +45,21 @@ pub(super) struct Pending {
     /// Another client has changed the file since it came: in this range too, if it was revoked.
     pub saw_change: bool,
     /// What was held exclusively when it went out of use, unless that is revoked.
-    sheltered: super::ranges::Ranges,
+    writeback_allowed: super::ranges::Ranges,
 }
 
 impl Pending {
     /// Whether delayed writes in `range` can still be written back under it.
-    pub fn shelters(&self, range: Range) -> bool {
-        self.sheltered.covers(range, Mode::Exclusive)
+    pub fn allows_writeback(&self, range: Range) -> bool {
+        self.writeback_allowed.covers(range, Mode::Exclusive)
     }
 
-    pub fn sheltered(&self) -> impl Iterator<Item = dafs_proto::Held> {
-        self.sheltered.iter()
+    pub fn writeback_allowed(&self) -> impl Iterator<Item = dafs_proto::Held> {
+        self.writeback_allowed.iter()
     }
 
     pub fn revoke_within(&mut self, range: Range) {
-        self.sheltered.remove(range);
+        self.writeback_allowed.remove(range);
     }
 
     /// The server grants what it has recalled only if it has revoked that meanwhile.
@@ -123,7 +123,7 @@ impl Volume {
     /// Tells the watchers that delegations may have ended with no recall.
     pub(super) fn announce_lapse(&self) {
         if self.is_watched() && !self.recalls.announcing_lapse.swap(true, SeqCst) {
-            self.delegate(|volume| {
+            self.run_in_background(|volume| {
                 volume.recalls.announcing_lapse.store(false, SeqCst);
                 volume.tell_watchers(|watcher| watcher.lapsed());
             });
@@ -158,7 +158,7 @@ impl Volume {
         if !self.is_watched() {
             return answer(self, &inode);
         }
-        self.delegate(move |volume| {
+        self.run_in_background(move |volume| {
             let node = Arc::clone(&inode).into_node();
             volume.tell_watchers(|it| it.recalled(&node, &Recalled::Attributes));
             answer(volume, &inode);
@@ -178,9 +178,18 @@ impl Volume {
             return self.answer_recall(&mut state, id, asked);
         }
         let (key, cap) = (self.next_serial(), Some(self.provider.cap_trust()));
-        let (announcing, saw_change, sheltered) = Default::default();
-        let pending =
-            Pending { key, id, range, asked, downgrade, cap, announcing, saw_change, sheltered };
+        let (announcing, saw_change, writeback_allowed) = Default::default();
+        let pending = Pending {
+            key,
+            id,
+            range,
+            asked,
+            downgrade,
+            cap,
+            announcing,
+            saw_change,
+            writeback_allowed,
+        };
         state.rare_mut().recalls.push(pending);
         if is_put_off {
             self.recalls.put_off.lock().push(Arc::clone(&inode));
@@ -188,7 +197,7 @@ impl Volume {
             self.stop_using(&mut state, key);
         }
         drop(state);
-        self.delegate(move |volume| {
+        self.run_in_background(move |volume| {
             if is_put_off {
                 volume.announce(&inode, key);
             }
@@ -205,14 +214,14 @@ impl Volume {
     }
 
     fn stop_using(&self, state: &mut State, key: u64) {
-        let mut sheltered = state.held.clone();
+        let mut writeback_allowed = state.held.clone();
         let Some(pending) = state.pending(key) else { return };
         let Some(cap) = pending.cap.take() else { return };
         let (range, downgrade) = (pending.range, pending.downgrade);
-        sheltered.retain(Mode::Exclusive);
-        sheltered.remove(Range::new(0, range.start));
-        sheltered.remove(Range::from(range.end));
-        pending.sheltered = sheltered;
+        writeback_allowed.retain(Mode::Exclusive);
+        writeback_allowed.remove(Range::new(0, range.start));
+        writeback_allowed.remove(Range::from(range.end));
+        pending.writeback_allowed = writeback_allowed;
         strip(state, range, downgrade);
         self.provider.uncap_trust(cap);
     }
@@ -272,11 +281,15 @@ impl Volume {
             };
             let (id, asked) = (pending.id, pending.asked);
             let numbers = numbers_of(pending.range, self.block_size());
-            // An overlapping recall may be the one that shelters what this answer would give up.
-            let is_sheltered = |number: &u64| {
-                state.rare().recalls.iter().any(|it| it.shelters(Range::at(number * size, size)))
+            // An overlapping recall may be the one that allows the write-back of what this answer would give up.
+            let may_write_back = |number: &u64| {
+                state
+                    .rare()
+                    .recalls
+                    .iter()
+                    .any(|it| it.allows_writeback(Range::at(number * size, size)))
             };
-            if numbers.is_empty() || !state.blocks.dirty().range(numbers).any(is_sheltered) {
+            if numbers.is_empty() || !state.blocks.dirty().range(numbers).any(may_write_back) {
                 state.rare_mut().recalls.retain(|pending| pending.key != key);
                 self.answer_recall(&mut state, id, asked);
                 drop(state);

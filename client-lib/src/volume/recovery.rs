@@ -12,7 +12,7 @@ use super::Volume;
 use super::inode::{Inode, State};
 use super::ranges::Ranges;
 use crate::counters::Count;
-use crate::provider::{Answer, Class, Events, Request, confused};
+use crate::provider::{Answer, Class, Events, Request, protocol_error};
 use crate::{Error, Result};
 
 /// What one `Reclaim` and its answer may take, with this much for each node and range.
@@ -109,7 +109,7 @@ impl Events for Volume {
             }
             if has_rebooted {
                 // A change time can survive a power cut that the data does not.
-                self.outdate_clean(inode, &mut state);
+                self.invalidate_clean(inode, &mut state);
                 state.changes += 1;
                 state.reboots += 1;
             }
@@ -157,7 +157,7 @@ impl Volume {
 
     /// Drops all that a change of this client's own may have made wrong.
     fn distrust(&self, inode: &Inode, state: &mut State) {
-        self.outdate_clean(inode, state);
+        self.invalidate_clean(inode, state);
         (state.attrs_held, state.changes) = (false, state.changes + 1);
         state.disown_ranges();
     }
@@ -165,11 +165,12 @@ impl Volume {
     /// Sets aside what was held, to be asked for again.
     fn lapse(&self, inode: &Inode, state: &mut State, continuity: Continuity) {
         let mut former = state.rare().former.clone().unwrap_or_default();
-        let sheltered = state.rare().recalls.iter().flat_map(|recall| recall.sheltered());
-        state.held.iter().chain(sheltered).for_each(|held| former.add(held));
+        let writeback_allowed =
+            state.rare().recalls.iter().flat_map(|recall| recall.writeback_allowed());
+        state.held.iter().chain(writeback_allowed).for_each(|held| former.add(held));
         // A client that has had a recall revoked gets no grace.
         if continuity != Continuity::Grace {
-            self.outdate_recalled(inode, state);
+            self.invalidate_recalled(inode, state);
         }
         self.void_recalls(state);
         state.void_round();
@@ -242,7 +243,7 @@ impl Volume {
             }
         }
         let session = self.recovery.lock().sessions;
-        self.delegate(move |volume| {
+        self.run_in_background(move |volume| {
             let reclaimed = volume.reclaim(inodes, Class::Urgent);
             volume.tell_watchers(|watcher| watcher.lapsed());
             if reclaimed.is_ok() && volume.recovery.lock().sessions == session {
@@ -298,7 +299,7 @@ impl Volume {
                     }
                     Ok(())
                 }
-                _ => Err(confused()),
+                _ => Err(protocol_error()),
             })?;
         }
         Ok(())
@@ -335,7 +336,7 @@ impl Volume {
             // Nobody can miss what was written to a file that is both removed and closed.
             let is_removed =
                 state.attr.links == 0 || state.rare().may_be_removed && !inode.opens.lock().any();
-            let lost = self.bury(inode, &mut state) * u64::from(!is_removed);
+            let lost = self.mark_stale(inode, &mut state) * u64::from(!is_removed);
             self.lose(inode, &mut state, lost, "the server no longer has the file");
             drop(state);
             let mut recovery = self.recovery.lock();
@@ -349,14 +350,14 @@ impl Volume {
             // Delayed writes survive where nobody else can have come in between.
             let held = state.held.clone();
             let exclusive = entry.state.granted.iter().filter(|it| it.mode == Mode::Exclusive);
-            self.outdate_clean(inode, &mut state);
+            self.invalidate_clean(inode, &mut state);
             exclusive.for_each(|grant| state.held.add(*grant));
-            self.outdate(inode, &mut state, &entry.state);
+            self.invalidate_unheld(inode, &mut state, &entry.state);
             state.excuse_sole_holds();
             state.held = held;
             state.version = entry.state.version;
         }
-        self.absorb(inode, &mut state, &entry.state, replayed);
+        self.apply_server_state(inode, &mut state, &entry.state, replayed);
         // After a power cut, say. Such ranges vouch for a size that others' write-backs will change.
         if inode.format == libc::S_IFREG && !state.held.fits(entry.state.attr.size) {
             state.disown_ranges();
@@ -370,7 +371,7 @@ impl Volume {
         }
     }
 
-    fn outdate_clean(&self, inode: &Inode, state: &mut State) {
+    fn invalidate_clean(&self, inode: &Inode, state: &mut State) {
         self.drop_clean(inode, state, Range::ALL);
         // What surrounds the delayed writes in their blocks is outdated too.
         if state.is_dirty() {

@@ -122,7 +122,7 @@ impl Volume {
         for mut inode in swept {
             let mut state = std::mem::take(inode.state.get_mut());
             forgotten.push((inode.id, state.serial));
-            self.strip_bare(&inode, &mut state);
+            self.drop_all_cached(&inode, &mut state);
             if let Some((dir, name)) = state.place {
                 dir.state.write().names.iter_mut().for_each(|names| names.forget_if_dead(&name));
             }
@@ -142,13 +142,13 @@ impl Volume {
     }
 
     /// The server no longer knows the node. Counts the dirty blocks that go with it.
-    pub(super) fn bury(&self, inode: &Inode, state: &mut State) -> u64 {
+    pub(super) fn mark_stale(&self, inode: &Inode, state: &mut State) -> u64 {
         state.gone = true;
         self.table.lock().remove(inode);
         if let Some(pool) = &self.pool {
             pool.cache.forget_file(inode.file);
         }
-        self.strip_bare(inode, state)
+        self.drop_all_cached(inode, state)
     }
 
     /// Gives back the removed nodes that are closed, so that the server frees their space.
@@ -165,7 +165,7 @@ impl Volume {
                 self.start_flush(&inode, super::flush::Why::Age);
                 continue;
             }
-            self.bury(&inode, &mut state);
+            self.mark_stale(&inode, &mut state);
             self.provider.notify(Notice::Forget(vec![(inode.id, state.serial)]));
         }
     }
@@ -175,7 +175,7 @@ impl Volume {
         let inodes = self.table.lock().all();
         for inode in inodes {
             let mut state = inode.state.write();
-            self.bury(&inode, &mut state);
+            self.mark_stale(&inode, &mut state);
             // Renames can leave two directories as each other's last place.
             state.place = None;
         }

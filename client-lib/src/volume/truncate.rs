@@ -47,7 +47,7 @@ impl Volume {
             let told = volume.state_in(&mut answer);
             if let Ok(told) = &told {
                 volume.cut_delayed_writes(&inode, &mut inode.state.write(), size);
-                volume.absorb_change(&inode, told, Range::from(size), answer.replayed);
+                volume.apply_own_change(&inode, told, Range::from(size), answer.replayed);
             }
             inode.state.write().round = None;
             if answer.failed_with(Failure::NOT_HELD) { Err(no_room) } else { told.map(drop) }
@@ -66,6 +66,6 @@ impl Volume {
         }
         state.blocks.discard(&pool.cache, first_dropped..u64::MAX, |_, _| true);
         state.written = state.is_dirty().then(|| self.write_clock.now(state));
-        self.settle(inode, state);
+        self.unlist_if_clean(inode, state);
     }
 }

@@ -16,7 +16,7 @@ use super::inode::{Fence, Inode};
 use crate::Result;
 use crate::counters::Count;
 use crate::options::Register;
-use crate::provider::{Answer, Promise, Region, Request, confused};
+use crate::provider::{Answer, Promise, Region, Request, protocol_error};
 
 /// Up to this many bytes travel in the message, which costs less than registering them.
 const INLINE: usize = 2 << 10;
@@ -181,7 +181,7 @@ impl Volume {
                 (Outcome::Read(count), Route::Bounced(region)) => {
                     (region.memory().start().as_ptr().cast_const(), *count as usize)
                 }
-                _ => return Err(confused()),
+                _ => return Err(protocol_error()),
             };
             // SAFETY: no request uses the piece, and the source holds at least as many bytes.
             unsafe { part(&piece).cast::<u8>().as_ptr().copy_from(from, count.min(piece.len())) };
@@ -281,10 +281,10 @@ impl Volume {
     pub(super) fn wrote(&self, inode: &Inode, answer: &mut Answer) -> Result<Bytes<u64>> {
         self.distrust_if_uncertain(inode, answer);
         let Outcome::Wrote { offset, count, state } = self.outcome_of(answer)? else {
-            return Err(confused());
+            return Err(protocol_error());
         };
         let bytes = Range::at(offset, count.into());
-        self.absorb_change(inode, &state, bytes, answer.replayed);
+        self.apply_own_change(inode, &state, bytes, answer.replayed);
         Ok(bytes.start..bytes.end)
     }
 
@@ -306,7 +306,7 @@ impl Volume {
         self.provider.call(terms.bind(Request::new(vec![op])), move |volume, mut answer| {
             volume.distrust_if_uncertain(&inode, &answer);
             let told = volume.state_in(&mut answer)?;
-            volume.absorb_change(&inode, &told, bytes, answer.replayed);
+            volume.apply_own_change(&inode, &told, bytes, answer.replayed);
             Ok(())
         })
     }

@@ -31,7 +31,7 @@ impl State {
         let all = &mut self.rare_mut().leaving;
         all.iter().position(|it| *it == leaving).map(|at| all.swap_remove(at));
         let owners = self.strong_owners();
-        self.rare_mut().spoiled.retain(|owner| owners.contains(owner));
+        self.rare_mut().failed_lock_owners.retain(|owner| owners.contains(owner));
     }
 }
 
@@ -93,7 +93,7 @@ impl Volume {
 
     fn unlock_later(&self, inode: &Arc<Inode>, leaving: Leaving) {
         let inode = Arc::clone(inode);
-        self.delegate(move |volume| {
+        self.run_in_background(move |volume| {
             while volume.send_unlock(&inode, leaving).is_err_and(|error| may_pass(&error)) {
                 dafs_os::thread::sleep(RETRY);
             }
@@ -113,7 +113,7 @@ impl Volume {
             return synced.map(|()| false);
         }
         let Lock { owner, family, range, .. } = leaving.lock;
-        let failed = inode.state.read().rare().spoiled.contains(&owner);
+        let failed = inode.state.read().rare().failed_lock_owners.contains(&owner);
         let op = Op::Unlock { node: inode.id, owner, family, range, failed };
         self.ask(Request::new(vec![op])).map(|_| failed)
     }

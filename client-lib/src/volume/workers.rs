@@ -38,7 +38,7 @@ impl Workers {
 }
 
 impl Volume {
-    pub(super) fn delegate(&self, job: impl FnOnce(&Volume) + Send + 'static) {
+    pub(super) fn run_in_background(&self, job: impl FnOnce(&Volume) + Send + 'static) {
         let mut crew = self.workers.crew.lock();
         let Some(volume) = self.me.upgrade() else { return };
         crew.jobs.push_back(Box::new(job));

@@ -139,7 +139,7 @@ impl OpenFile {
         let start = offset.unwrap_or(state.size);
         let end = start + data.len() as u64;
         if state.changing > 0 {
-            state.shy = WAITING;
+            state.acquire_backoff = WAITING;
             return Attempt::Blocked(Obstacle::Changing);
         }
         // Past the size that any file system allows, the error is not left for later.

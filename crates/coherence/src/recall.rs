@@ -82,7 +82,7 @@ impl<K: Key> Table<K> {
             recalls.progressed = now;
         }
         let mut woken = Vec::new();
-        self.settle(holder, recall, &mut woken);
+        self.end_recall(holder, recall, &mut woken);
         self.wake(woken, now);
         Some(recall)
     }
@@ -193,13 +193,13 @@ impl<K: Key> Table<K> {
                     self.events.push_back(Event::Unresponsive(holder));
                 }
                 self.counters.revocations += 1;
-                self.settle(holder, recall, &mut woken);
+                self.end_recall(holder, recall, &mut woken);
             }
         }
         self.wake(woken, now);
     }
 
-    fn settle(&mut self, holder: Holder, recall: Recall<K>, woken: &mut Vec<Claim>) {
+    fn end_recall(&mut self, holder: Holder, recall: Recall<K>, woken: &mut Vec<Claim>) {
         let place = Place::of(recall.node, recall.object);
         if let Some(member) = self.members.get_mut(&holder) {
             member.recalls.timed.remove(&recall.id);

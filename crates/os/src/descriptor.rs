@@ -7,16 +7,16 @@ use std::os::fd::{FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::OnceLock;
 
 /// Takes an open descriptor and gives one for the same file. If they differ it closed the first.
-pub type Keeper = unsafe fn(RawFd) -> RawFd;
+pub type FdRelocator = unsafe fn(RawFd) -> RawFd;
 
-static KEEPER: OnceLock<Keeper> = OnceLock::new();
+static RELOCATOR: OnceLock<FdRelocator> = OnceLock::new();
 
-/// Sets the keeper, once.
+/// Sets the relocator, once.
 ///
 /// # Safety
-/// `keeper` does what [`Keeper`] says.
-pub unsafe fn set_keeper(keeper: Keeper) {
-    KEEPER.get_or_init(|| keeper);
+/// `relocator` does what [`FdRelocator`] says.
+pub unsafe fn set_relocator(relocator: FdRelocator) {
+    RELOCATOR.get_or_init(|| relocator);
 }
 
 /// Every descriptor that a client keeps goes through this as soon as it is made.
@@ -31,5 +31,5 @@ pub fn kept<T: Into<OwnedFd> + From<OwnedFd>>(fd: T) -> T {
 /// `fd` is open, and the caller replaces every copy of the number with the result.
 pub unsafe fn kept_raw(fd: RawFd) -> RawFd {
     // SAFETY: the caller hands the descriptor over.
-    KEEPER.get().map_or(fd, |keeper| unsafe { keeper(fd) })
+    RELOCATOR.get().map_or(fd, |relocator| unsafe { relocator(fd) })
 }

@@ -13,7 +13,7 @@ pub static RESERVED: Bits = Bits::new();
 
 pub fn start() {
     // SAFETY: `keep` gives the same file, and closes a number that it does not give back.
-    unsafe { dafs_os::descriptor::set_keeper(keep) }
+    unsafe { dafs_os::descriptor::set_relocator(keep) }
 }
 
 /// Moves a descriptor out of the way, if there is room, and guards it until the client closes it.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::roster::{Roster, owner_key};
-use crate::tenure::Tenure;
+use crate::ownership::OwnershipLease;
 
 /// The part of a lease that is given up for clocks that differ and for writes in flight.
 const MARGIN: u32 = 8;
@@ -28,10 +28,10 @@ pub(super) struct Election {
 pub(super) struct Seat {
     pub volume: String,
     /// From before the volume is opened until it has been closed.
-    pub tenure: Option<Arc<Tenure>>,
+    pub ownership: Option<Arc<OwnershipLease>>,
     leaving: Option<Leaving>,
     /// Before this, it leaves a vacancy to the others.
-    shy_until: Duration,
+    abstains_until: Duration,
 }
 
 /// It is giving up the key that was written at `modified`. Until a reading shows another, the step
@@ -39,7 +39,7 @@ pub(super) struct Seat {
 #[derive(Clone, Copy)]
 struct Leaving {
     modified: i64,
-    heir: Option<i64>,
+    successor: Option<i64>,
 }
 
 /// A compare-and-swap of an owner's key.
@@ -52,13 +52,18 @@ pub(super) struct Swap {
 
 /// What to do about the volume of a seat.
 pub(super) enum Duty {
-    Open(Arc<Tenure>),
+    Open(Arc<OwnershipLease>),
     Close,
 }
 
 impl Election {
     pub fn new(volumes: impl Iterator<Item = String>) -> Self {
-        let seat = |volume| Seat { volume, tenure: None, leaving: None, shy_until: Duration::ZERO };
+        let seat = |volume| Seat {
+            volume,
+            ownership: None,
+            leaving: None,
+            abstains_until: Duration::ZERO,
+        };
         Self {
             roster: Arc::default(),
             lease: None,
@@ -88,9 +93,9 @@ impl Election {
             let held = self.held(&self.seats[index]);
             let seat = &mut self.seats[index];
             seat.leaving = seat.leaving.filter(|leaving| Some(leaving.modified) == held);
-            match (&seat.tenure, held) {
-                (Some(tenure), Some(_)) => tenure.extend(self.sure_until),
-                (Some(tenure), None) => tenure.end(),
+            match (&seat.ownership, held) {
+                (Some(ownership), Some(_)) => ownership.extend(self.sure_until),
+                (Some(ownership), None) => ownership.end(),
                 (None, _) => {}
             }
         }
@@ -101,17 +106,17 @@ impl Election {
     pub fn lose_lease(&mut self, now: Duration, time: Duration) {
         self.lease = None;
         if now < std::mem::take(&mut self.sure_until) {
-            self.seats.iter_mut().for_each(|seat| seat.shy_until = now + time);
+            self.seats.iter_mut().for_each(|seat| seat.abstains_until = now + time);
         }
         self.observe(Arc::default(), None);
     }
 
-    /// Gives the volume to `heir`, or else to whoever comes first before `shy_until`.
-    pub fn leave(&mut self, seat: usize, heir: Option<i64>, shy_until: Duration) {
+    /// Gives the volume to `successor`, or else to whoever comes first before `abstains_until`.
+    pub fn leave(&mut self, seat: usize, successor: Option<i64>, abstains_until: Duration) {
         let held = self.held(&self.seats[seat]);
         let seat = &mut self.seats[seat];
-        seat.leaving = seat.leaving.or(held.map(|modified| Leaving { modified, heir }));
-        seat.shy_until = shy_until;
+        seat.leaving = seat.leaving.or(held.map(|modified| Leaving { modified, successor }));
+        seat.abstains_until = abstains_until;
     }
 
     /// What to ask of etcd now.
@@ -122,11 +127,11 @@ impl Election {
         let eligible = !self.retiring && self.roster.objection(lease).is_none();
         let swap = |seat: &Seat| {
             let (modified, owner) = match (seat.leaving, self.roster.owner(&seat.volume)) {
-                _ if seat.tenure.is_some() => return None,
-                (Some(Leaving { modified, heir }), _) => {
-                    (modified, heir.filter(|&heir| self.roster.card(heir).is_some()))
+                _ if seat.ownership.is_some() => return None,
+                (Some(Leaving { modified, successor }), _) => {
+                    (modified, successor.filter(|&successor| self.roster.card(successor).is_some()))
                 }
-                (None, None) if eligible && now >= seat.shy_until => (0, Some(lease)),
+                (None, None) if eligible && now >= seat.abstains_until => (0, Some(lease)),
                 (None, _) => return None,
             };
             Some(Swap { key: owner_key(&seat.volume), modified, owner })
@@ -134,28 +139,28 @@ impl Election {
         self.seats.iter().filter_map(swap).collect()
     }
 
-    /// The next volume to open or close. After closing, or failing to open, clear its tenure.
+    /// The next volume to open or close. After closing, or failing to open, clear its ownership lease.
     pub fn next_duty(&mut self, now: Duration) -> Option<(usize, Duty)> {
         let is_over =
-            |it: &Seat| it.tenure.as_ref().is_some_and(|t| it.leaving.is_some() || !t.holds());
+            |it: &Seat| it.ownership.as_ref().is_some_and(|t| it.leaving.is_some() || !t.holds());
         if let Some(index) = self.seats.iter().position(is_over) {
             return Some((index, Duty::Close));
         }
         let is_due =
-            |it: &Seat| it.tenure.is_none() && it.leaving.is_none() && self.held(it).is_some();
+            |it: &Seat| it.ownership.is_none() && it.leaving.is_none() && self.held(it).is_some();
         let index = self
             .seats
             .iter()
             .position(is_due)
             .filter(|_| now < self.sure_until && !self.retiring)?;
-        let tenure = Arc::new(Tenure::until(self.sure_until));
-        self.seats[index].tenure = Some(tenure.clone());
-        Some((index, Duty::Open(tenure)))
+        let ownership = Arc::new(OwnershipLease::until(self.sure_until));
+        self.seats[index].ownership = Some(ownership.clone());
+        Some((index, Duty::Open(ownership)))
     }
 
-    /// How long until a tenure ends, unless it is extended.
+    /// How long until an ownership lease ends, unless it is extended.
     pub fn patience(&self) -> Option<Duration> {
-        self.seats.iter().filter_map(|seat| Some(seat.tenure.as_ref()?.left())).min()
+        self.seats.iter().filter_map(|seat| Some(seat.ownership.as_ref()?.left())).min()
     }
 }
 
@@ -178,7 +183,7 @@ mod tests {
         Arc::new(Roster::new(9, pairs.collect()))
     }
 
-    fn serving(now: Duration) -> (Election, Arc<Tenure>) {
+    fn serving(now: Duration) -> (Election, Arc<OwnershipLease>) {
         let mut election =
             Election { lease: Some(1), ..Election::new(["v".to_owned()].into_iter()) };
         election.observe(roster(None), Some((now, TIME)));
@@ -189,14 +194,16 @@ mod tests {
         );
         election.observe(roster(Some((1, 5))), None);
         assert!(election.next_duty(now + TIME).is_none(), "the reading is too old by then");
-        let Some((0, Duty::Open(tenure))) = election.next_duty(now) else { panic!("not opened") };
-        (election, tenure)
+        let Some((0, Duty::Open(ownership))) = election.next_duty(now) else {
+            panic!("not opened")
+        };
+        (election, ownership)
     }
 
     #[test]
     fn a_tenure_ends_before_the_lease_can() {
-        let (_, tenure) = serving(since_boot());
-        assert!(tenure.holds() && tenure.left() <= Duration::from_secs(700));
+        let (_, ownership) = serving(since_boot());
+        assert!(ownership.holds() && ownership.left() <= Duration::from_secs(700));
     }
 
     #[test]
@@ -206,7 +213,7 @@ mod tests {
         election.leave(0, Some(2), now);
         assert!(election.swaps(now).is_empty());
         assert!(matches!(election.next_duty(now), Some((0, Duty::Close))));
-        election.seats[0].tenure = None;
+        election.seats[0].ownership = None;
         election.observe(roster(Some((1, 5))), Some((now, TIME)));
         assert!(election.next_duty(now).is_none());
         assert_eq!(
@@ -220,11 +227,11 @@ mod tests {
     #[test]
     fn a_lease_that_ends_early_stops_the_owner_and_delays_the_next_election() {
         let now = since_boot();
-        let (mut election, tenure) = serving(now);
+        let (mut election, ownership) = serving(now);
         election.lose_lease(now, TIME);
-        tenure.extend(now + TIME);
-        assert!(!tenure.holds());
-        (election.lease, election.seats[0].tenure) = (Some(2), None);
+        ownership.extend(now + TIME);
+        assert!(!ownership.holds());
+        (election.lease, election.seats[0].ownership) = (Some(2), None);
         election.observe(roster(None), Some((now, TIME)));
         assert!(election.swaps(now).is_empty() && election.swaps(now + TIME).len() == 1);
     }

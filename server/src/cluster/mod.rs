@@ -1,18 +1,18 @@
 //! Volumes across many servers: membership, election and failover, on etcd.
 //!
-//! Three threads share the [`Election`]. The *keeper* renews the lease, reads the roster and takes
-//! the election's steps. The *watcher* wakes the keeper when a key changes. The *steward* opens and
+//! Three threads share the [`Election`]. The *etcd thread* renews the lease, reads the roster and takes
+//! the election's steps. The *watcher* wakes the etcd thread when a key changes. The *supervisor* opens and
 //! closes volumes, so that slow storage never delays a renewal.
 
 mod address;
 mod election;
 mod etcd;
+mod etcd_sync;
 mod gateway;
-mod keeper;
 mod referral;
 pub mod registry;
 mod roster;
-mod steward;
+mod supervisor;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -46,17 +46,17 @@ pub(crate) struct Cluster {
 
 struct Shared {
     election: Election,
-    /// Why the keeper's last round failed.
+    /// Why the etcd thread's last round failed.
     trouble: Option<Trouble>,
-    /// Why the steward could not open a volume.
+    /// Why the supervisor could not open a volume.
     failure: Option<Error>,
-    /// The keeper's rounds: how many are wanted, have begun, and have ended.
+    /// The etcd thread's rounds: how many are wanted, have begun, and have ended.
     wanted: u64,
     begun: u64,
     ended: u64,
     left: bool,
-    keeper: Option<Thread>,
-    steward: Option<Thread>,
+    etcd_sync: Option<Thread>,
+    supervisor: Option<Thread>,
 }
 
 impl Cluster {
@@ -96,8 +96,8 @@ impl Cluster {
                 begun: 0,
                 ended: 0,
                 left: false,
-                keeper: None,
-                steward: None,
+                etcd_sync: None,
+                supervisor: None,
             }),
             changed: Condvar::new(),
         })
@@ -106,16 +106,18 @@ impl Cluster {
     /// Registers the server, and returns when it serves the volumes that had no owner.
     pub fn join(self: &Arc<Self>, host: &Arc<Host>, catalog: &Arc<Catalog>) -> Result<(), Error> {
         self.first_round().map_err(Error::new)?;
-        let (keeper, watcher, steward) = (self.clone(), self.clone(), self.clone());
-        let keeper = thread::spawn("dafs-etcd", move || keeper.keep()).map_err(Error::new)?;
-        self.shared.lock().keeper = Some(keeper);
+        let (etcd_sync, watcher, supervisor) = (self.clone(), self.clone(), self.clone());
+        let etcd_sync =
+            thread::spawn("dafs-etcd", move || etcd_sync.sync_with_etcd()).map_err(Error::new)?;
+        self.shared.lock().etcd_sync = Some(etcd_sync);
         // It is left to end by itself, because a watch cannot be interrupted.
         thread::spawn("dafs-etcd-watch", move || watcher.watch()).map_err(Error::new)?;
         while self.do_duty(host, catalog) {}
         self.shared.lock().failure.take().map_or(Ok(()), Err)?;
         let (host, catalog) = (host.clone(), catalog.clone());
-        let steward = thread::spawn("dafs-steward", move || steward.attend(&host, &catalog));
-        self.shared.lock().steward = Some(steward.map_err(Error::new)?);
+        let supervisor =
+            thread::spawn("dafs-supervisor", move || supervisor.attend(&host, &catalog));
+        self.shared.lock().supervisor = Some(supervisor.map_err(Error::new)?);
         Ok(())
     }
 
@@ -123,20 +125,20 @@ impl Cluster {
     pub fn retire(&self) {
         let mut shared = self.shared.lock();
         shared.election.retiring = true;
-        let steward = shared.steward.take();
+        let supervisor = shared.supervisor.take();
         drop(shared);
         self.changed.notify_all();
-        steward.into_iter().for_each(Thread::join);
+        supervisor.into_iter().for_each(Thread::join);
     }
 
     /// Ends the lease, so that the standbys take over at once. Every volume must be closed.
     pub fn leave(&self) {
         let mut shared = self.shared.lock();
         shared.left = true;
-        let keeper = shared.keeper.take();
+        let etcd_sync = shared.etcd_sync.take();
         drop(shared);
         self.changed.notify_all();
-        keeper.into_iter().for_each(Thread::join);
+        etcd_sync.into_iter().for_each(Thread::join);
         let lease = self.shared.lock().election.lease.take();
         if let Some(Err(trouble)) = lease.map(|lease| self.registry.revoke(lease)) {
             tracing::warn!("the standbys must wait for this server's lease to end: {trouble}");

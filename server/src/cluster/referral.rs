@@ -87,7 +87,8 @@ impl Cluster {
         let mut standbys = roster.standbys(volume);
         // A record may have outlived a server that was started again.
         standbys.reverse();
-        let Some(&(heir, card)) = standbys.iter().find(|it| it.1.addresses.iter().any(is_wanted))
+        let Some(&(successor, card)) =
+            standbys.iter().find(|it| it.1.addresses.iter().any(is_wanted))
         else {
             let names: Vec<_> = standbys.iter().map(|(_, card)| card.name()).collect();
             let detail = match names.is_empty() {
@@ -99,7 +100,7 @@ impl Cluster {
         let election = &mut shared.election;
         let seat = election.seats.iter().position(|seat| seat.volume == volume);
         let seat = seat.filter(|&seat| election.owns(seat)).ok_or(Failure::new(libc::EAGAIN))?;
-        election.leave(seat, Some(heir), clock::since_boot());
+        election.leave(seat, Some(successor), clock::since_boot());
         shared.wanted = shared.begun + 1;
         self.changed.notify_all();
         Ok(card.name().to_owned())

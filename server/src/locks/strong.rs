@@ -112,7 +112,7 @@ impl Locked<'_> {
         for id in due {
             self.run_claimed(&[Need::data(id, Range::ALL, Mode::Exclusive)], move |volume| {
                 let _in_turn = volume.storing.lock();
-                if !volume.in_office() {
+                if !volume.is_owner() {
                     return;
                 }
                 let node = volume.export.find_by_id(id);

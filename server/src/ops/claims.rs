@@ -29,7 +29,7 @@ impl Step<'_> {
 
     /// Holds back what may not run in a grace period, or while the server stops.
     pub(super) fn enter(&self, op: &Op) -> Result<()> {
-        if !self.volume.in_office() {
+        if !self.volume.is_owner() {
             return Err(self.give_up());
         }
         if self.volume.is_serving() {
@@ -143,7 +143,7 @@ impl Step<'_> {
     ) -> Result<T> {
         self.require_writable()?;
         simulation::before(DiskCall::Change)?;
-        let act = || self.actor.act(|| self.volume.in_office().then(change).transpose());
+        let act = || self.actor.act(|| self.volume.is_owner().then(change).transpose());
         let Some(result) = self.volume.watch.own(changed, Own::Contents, act).transpose() else {
             return Err(self.give_up());
         };

@@ -22,7 +22,7 @@ struct Victim<'a> {
     dir: &'a Arc<Node>,
     name: &'a [u8],
     /// The sessions that may have it open.
-    keepers: SmallVec<[Holder; 1]>,
+    openers: SmallVec<[Holder; 1]>,
     /// The way to it afterwards, for them.
     descriptor: Option<Arc<Descriptor>>,
 }
@@ -45,11 +45,11 @@ impl Step<'_> {
         self.require_to_name(&dir, Some(&stat))?;
         self.block_if_large(&stat)?;
         self.claim(&[Need::names(dir.id, Mode::Exclusive), Need::attrs(node.id, Mode::Exclusive)])?;
-        let victim = self.spare(node, stat, &dir, name, closed)?;
+        let victim = self.keep_for_openers(node, stat, &dir, name, closed)?;
         let flags = if directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
         self.change(&[&dir], || fs::unlinkat(&*fd, name, flags))?;
         let state = self.state(&dir, None, Offer::NOTHING)?;
-        let (victim, dropped) = self.bury(victim, state.attr.ctime);
+        let (victim, dropped) = self.finish_removal(victim, state.attr.ctime);
         Ok(Outcome::Removed { dir: state, victim, dropped })
     }
 
@@ -95,7 +95,7 @@ impl Step<'_> {
 
         let same = other.as_ref().is_some_and(|(node, _)| node.id == moved.id);
         let victim = match other.clone().filter(|_| !same && !exchange) {
-            Some((node, stat)) => Some(self.spare(node, stat, &to_dir, to, closed)?),
+            Some((node, stat)) => Some(self.keep_for_openers(node, stat, &to_dir, to, closed)?),
             None => None,
         };
         if !same {
@@ -116,7 +116,7 @@ impl Step<'_> {
         let to_state = self.state(&to_dir, None, Offer::NOTHING)?;
         let (other, dropped) = match victim {
             Some(victim) => {
-                let (update, dropped) = self.bury(victim, to_state.attr.ctime);
+                let (update, dropped) = self.finish_removal(victim, to_state.attr.ctime);
                 (Some(update), dropped)
             }
             None => (other.map(|(node, stat)| self.update(&node, stat.attr)), false),
@@ -131,7 +131,7 @@ impl Step<'_> {
     }
 
     /// Finds out who has the node open, and opens it for them while it still has its name.
-    fn spare<'a>(
+    fn keep_for_openers<'a>(
         &self,
         node: Arc<Node>,
         stat: Stat,
@@ -148,21 +148,21 @@ impl Step<'_> {
         let may_return = |it| core.sessions.get(&it).is_some_and(|it| it.keeps_removed_files);
         let others = others.map(|it| it.holder);
         let others = others.filter(|&it| core.is_live(it) || roomy && may_return(it));
-        let mut keepers: SmallVec<_> = others.collect();
+        let mut openers: SmallVec<_> = others.collect();
         // The remover may have delayed writes that the others can still read.
         if let Some(own) = referrers.iter().find(|it| it.holder == self.holder)
-            && (!keepers.is_empty()
+            && (!openers.is_empty()
                 || closed.is_none_or(|(id, serial)| id != node.id || own.was_opened_after(serial)))
         {
-            keepers.push(self.holder);
+            openers.push(self.holder);
         }
         drop((referrers, core));
 
-        if !keepers.is_empty() {
+        if !openers.is_empty() {
             self.export.copy_up_for_writers(&node);
         }
         let mut descriptor = None;
-        if is_last(&node, &stat) && !keepers.is_empty() {
+        if is_last(&node, &stat) && !openers.is_empty() {
             if descriptors.pinned() >= descriptors.max_pinned {
                 let detail = format!(
                     "the server is at its limit of {} removed files that are still open; close \
@@ -175,12 +175,12 @@ impl Step<'_> {
         } else if !is_last(&node, &stat) {
             descriptor = Some(self.export.descriptor(&node, Rights::NONE)?);
         }
-        Ok(Victim { node, stat, dir, name, keepers, descriptor })
+        Ok(Victim { node, stat, dir, name, openers, descriptor })
     }
 
     /// After the name is gone, at `time`. Tells whether the session has lost its reference.
-    fn bury(&self, victim: Victim<'_>, time: Time) -> (Update, bool) {
-        let Victim { node, stat, dir, name, keepers, descriptor } = victim;
+    fn finish_removal(&self, victim: Victim<'_>, time: Time) -> (Update, bool) {
+        let Victim { node, stat, dir, name, openers, descriptor } = victim;
         let last = is_last(&node, &stat);
         let attr = match descriptor.as_deref().map(Stat::of) {
             Some(Ok(stat)) => stat.attr,
@@ -191,7 +191,7 @@ impl Step<'_> {
         let update = Update { node: node.id, attr };
         // Its other links may all be outside the export.
         if let Some(descriptor) = descriptor
-            && !keepers.is_empty()
+            && !openers.is_empty()
             && (last || node.has_only_name(dir, name))
             && (last || self.export.descriptors.pinned() < self.export.descriptors.max_pinned / 2)
         {
@@ -205,7 +205,7 @@ impl Step<'_> {
         let mut core = self.volume.lock();
         let mut referrers = node.referrers.lock();
         referrers.removed = true;
-        let losers = referrers.iter().map(|it| it.holder).filter(|it| !keepers.contains(it));
+        let losers = referrers.iter().map(|it| it.holder).filter(|it| !openers.contains(it));
         let losers: SmallVec<[_; 2]> = losers.collect();
         drop(referrers);
         losers.iter().for_each(|&holder| core.forget(holder, &node));

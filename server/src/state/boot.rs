@@ -41,7 +41,7 @@ impl Store {
     }
 
     /// Notes that all is on stable storage, so that any host may go on telling `told`.
-    pub fn bequeath_boot(&self, told: u64) -> io::Result<()> {
+    pub fn pass_boot_on(&self, told: u64) -> io::Result<()> {
         self.write(NAME, &Boot { told, host: None })
     }
 }
@@ -56,7 +56,7 @@ mod tests {
         let store = Store::at(home.path().into()).unwrap();
         let first = store.enter_boot(1).unwrap();
         assert_eq!(store.enter_boot(1).unwrap(), first, "a restart on one host");
-        store.bequeath_boot(first).unwrap();
+        store.pass_boot_on(first).unwrap();
         assert_eq!(store.enter_boot(2).unwrap(), first, "a handover");
         let second = store.enter_boot(1).unwrap();
         assert_ne!(second, first, "back to the first host, after a crash of the other");

@@ -20,7 +20,7 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 use dafs_os::simulation::{self, DiskCall};
 
-use crate::tenure::Tenure;
+use crate::ownership::OwnershipLease;
 pub(crate) use root::Root;
 pub(crate) use share::Share;
 
@@ -35,7 +35,7 @@ pub(crate) struct Store {
     path: PathBuf,
     dir: File,
     /// Nothing is written once it is over.
-    pub tenure: Arc<Tenure>,
+    pub ownership: Arc<OwnershipLease>,
 }
 
 /// What the last server of the volume left.
@@ -55,18 +55,18 @@ struct Volume {
 }
 
 impl Store {
-    /// Opens or makes the state of the volume at `export`. Without a cluster's `tenure`, no other
+    /// Opens or makes the state of the volume at `export`. Without a cluster's `ownership`, no other
     /// server can open it meanwhile.
     pub fn open(
         state_dir: &Path,
         export: &Path,
         lease: Duration,
-        tenure: Option<Arc<Tenure>>,
+        ownership: Option<Arc<OwnershipLease>>,
     ) -> io::Result<(Self, Earlier)> {
         let export = export.canonicalize()?;
         let mut store = Self::at(state_dir.join(directory_name(&export)))?;
-        match tenure {
-            Some(tenure) => store.tenure = tenure,
+        match ownership {
+            Some(ownership) => store.ownership = ownership,
             None => store.lock(&export, File::try_lock)?,
         }
         let stored = store.read::<Volume>("volume")?;
@@ -89,7 +89,7 @@ impl Store {
             let reason = format!("cannot keep state in {path:?}: {error}; pass --state-dir");
             io::Error::new(error.kind(), reason)
         })?;
-        Ok(Self { path, dir, tenure: Arc::new(Tenure::endless()) })
+        Ok(Self { path, dir, ownership: Arc::new(OwnershipLease::endless()) })
     }
 
     /// Notes a client that the next server must wait for, and whether that may let it reclaim. It
@@ -138,7 +138,7 @@ impl Store {
         simulation::before(DiskCall::State)?;
         let path = self.path.join(name);
         let deposed = || io::Error::other("this server is no longer the volume's owner");
-        self.tenure.holds().then_some(path).ok_or_else(deposed)
+        self.ownership.holds().then_some(path).ok_or_else(deposed)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -234,7 +234,7 @@ mod tests {
             &home.path().join("a/state"),
             Path::new("/"),
             Duration::from_secs(lease),
-            Some(Arc::new(Tenure::endless())),
+            Some(Arc::new(OwnershipLease::endless())),
         )
     }
 

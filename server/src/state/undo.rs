@@ -57,8 +57,8 @@ impl Store {
         let Header { file_size, start, len, .. } = header;
         let size = file.metadata()?.len();
         // The next owner rolls back too, and then lets others write.
-        let in_office = || self.own(&name).map(drop);
-        in_office()?;
+        let is_owner = || self.own(&name).map(drop);
+        is_owner()?;
         // What the holder added goes first, since it may have filled the disk.
         let added = Range::new(range.start.max(file_size), range.end.min(size));
         if range.start <= file_size && size <= range.end && file_size <= range.end {
@@ -68,8 +68,7 @@ impl Store {
         }
         let first = range.start.max(start);
         let count = range.end.min(start.saturating_add(len)).saturating_sub(first);
-        let put =
-            |at, chunk: &[u8]| in_office().and_then(|()| file.write_all_at(chunk, first + at));
+        let put = |at, chunk: &[u8]| is_owner().and_then(|()| file.write_all_at(chunk, first + at));
         read_chunks(&undo, HEADER + (first - start), count, put)
     }
 

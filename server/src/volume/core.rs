@@ -207,7 +207,7 @@ impl Locked<'_> {
     pub(super) fn abandon_parked(&mut self, unwanted: impl Fn(&Task) -> bool) {
         // One at a time, because ending one may wake the next.
         while let Some(claim) = self.parked.values().find(|it| unwanted(it)).map(|it| it.claim) {
-            self.settle();
+            self.act_on_events();
             if let Some(task) = self.parked.remove(&claim) {
                 self.abandon(&task);
             }
@@ -272,7 +272,7 @@ impl Locked<'_> {
     }
 
     /// Acts on what the table has decided.
-    pub(super) fn settle(&mut self) {
+    pub(super) fn act_on_events(&mut self) {
         loop {
             self.answer_lock_waiters();
             std::mem::take(&mut self.due).into_iter().for_each(|claim| self.wake(claim));

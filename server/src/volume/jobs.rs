@@ -60,7 +60,7 @@ impl Locked<'_> {
     pub(super) fn start_job(&self, claim: Claim, job: Job, claimed: Result<(), Failure>) {
         let volume = self.volume.clone();
         self.run_in_pool(move || {
-            if !matches!(volume.lock().phase, Phase::Closed) && volume.in_office() {
+            if !matches!(volume.lock().phase, Phase::Closed) && volume.is_owner() {
                 (job.work)(&volume, claimed);
             }
             volume.lock().table.release(claim, clock::now());

@@ -112,8 +112,8 @@ impl Volume {
 
     /// Whether the server is still the volume's owner. If not, it must neither write nor answer.
     #[inline]
-    pub fn in_office(&self) -> bool {
-        self.store.tenure.holds()
+    pub fn is_owner(&self) -> bool {
+        self.store.ownership.holds()
     }
 
     /// Tells the clients of a change among the standbys.
@@ -170,7 +170,7 @@ impl DerefMut for Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
-        self.settle();
+        self.act_on_events();
         self.schedule_records();
         let hung_up = std::mem::take(&mut self.hung_up);
         // Closing a removed file frees its blocks, which must not hold up the volume.

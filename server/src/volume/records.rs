@@ -250,7 +250,7 @@ impl Volume {
     }
 
     fn write_marks(&self, marked: &Marked) -> io::Result<()> {
-        if !self.in_office() {
+        if !self.is_owner() {
             return Err(io::Error::other("this server is no longer the volume's owner"));
         }
         marks::write(&*self.export.descriptor(&self.export.root, Rights::READ)?, marked)

@@ -103,7 +103,7 @@ impl Volume {
         };
 
         let mut core = self.lock();
-        let open = self.in_office() && matches!(core.phase, Phase::Serving | Phase::Grace(_));
+        let open = self.is_owner() && matches!(core.phase, Phase::Serving | Phase::Grace(_));
         let reclaims = core.is_reclaiming(holder);
         let session = core.sessions.get_mut(&holder).ok_or_else(stopping)?;
         (session.standing, session.heard) = (Standing::Live, clock::now());
@@ -187,7 +187,7 @@ impl Locked<'_> {
     /// Renews the lease, and gives the session if `link` is still its connection.
     pub fn hear(&mut self, link: &Link) -> Option<&mut Session> {
         // An answer renews the client's lease, which must not outlast the next owner's grace period.
-        let heard = !link.is_fenced() && self.volume.in_office();
+        let heard = !link.is_fenced() && self.volume.is_owner();
         let session = self.sessions.get_mut(&link.holder).filter(|_| heard)?;
         session.heard = clock::now();
         if std::mem::replace(&mut session.news, Continuity::Resumed) == Continuity::New {

@@ -53,7 +53,7 @@ impl Volume {
             }
             drop(core);
             if recalled.is_empty()
-                || !self.in_office()
+                || !self.is_owner()
                 || deadline.is_some_and(|it| it < clock::now())
             {
                 return;
@@ -86,22 +86,22 @@ impl Volume {
         let _ = self.write_records();
     }
 
-    /// Ends the tenure, so that nothing here writes once the next owner has begun. A rollback that
+    /// Ends the ownership lease, so that nothing here writes once the next owner has begun. A rollback that
     /// is under way finishes first.
     pub fn resign(self: &Arc<Self>) {
         let _in_turn = self.storing.lock();
-        self.flush_for_heir();
-        self.store.tenure.end();
+        self.flush_for_successor();
+        self.store.ownership.end();
     }
 
     /// Leaves nothing in this host's cache that the next owner would miss, and says so on record.
-    fn flush_for_heir(self: &Arc<Self>) {
+    fn flush_for_successor(self: &Arc<Self>) {
         let boot = self.lock().boot;
         let flush = || match self.export.sync_file_systems()? {
-            true => self.store.bequeath_boot(boot),
+            true => self.store.pass_boot_on(boot),
             false => Ok(()),
         };
-        if self.in_office()
+        if self.is_owner()
             && let Err(error) = flush()
         {
             tracing::error!(volume = ?self.name, "cannot sync the export: {error}");
@@ -124,24 +124,24 @@ impl Core {
 mod tests {
     use super::*;
     use crate::host::Host;
+    use crate::ownership::OwnershipLease;
     use crate::server::open_volume;
-    use crate::tenure::Tenure;
 
     #[test]
     fn resigning_waits_for_a_rollback_and_then_stops_every_write() {
         let [export, state] = [(); 2].map(|()| tempfile::TempDir::new().unwrap());
         let host = Arc::new(Host::new(Duration::from_secs(20)));
-        let tenure = Some(Arc::new(Tenure::endless()));
-        let volume = open_volume(&host, "data", export.path(), state.path(), tenure).unwrap();
+        let ownership = Some(Arc::new(OwnershipLease::endless()));
+        let volume = open_volume(&host, "data", export.path(), state.path(), ownership).unwrap();
         volume.close();
         let rollback = volume.storing.lock();
         std::thread::scope(|scope| {
             scope.spawn(|| volume.resign());
             std::thread::sleep(Duration::from_millis(50));
-            assert!(volume.in_office());
+            assert!(volume.is_owner());
             drop(rollback);
         });
-        assert!(!volume.in_office() && volume.store.set_client(1, true).is_err());
+        assert!(!volume.is_owner() && volume.store.set_client(1, true).is_err());
         host.pool.close();
     }
 }

@@ -65,7 +65,7 @@ impl Volume {
 
 impl Locked<'_> {
     fn tick(&mut self, now: Duration) {
-        if !self.volume.in_office() {
+        if !self.volume.is_owner() {
             return;
         }
         let mut oldest_questions = BTreeMap::new();

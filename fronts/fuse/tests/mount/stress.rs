@@ -12,8 +12,7 @@ use tempfile::TempDir;
 use crate::Mounted;
 
 /// Those that keep the names of their files: a file that is removed while open ends with the server.
-const STRESSORS: &str =
-    "access chmod dentry dir dirdeep fcntl filename flock link lockf lockofd rename symlink utime xattr";
+const STRESSORS: &str = "access chmod dentry dir dirdeep fcntl filename flock link lockf lockofd rename symlink utime xattr";
 const NOBODY: u32 = 65534;
 
 #[test]

@@ -11,9 +11,9 @@ const ENDLESS: u64 = u64::MAX;
 /// A deadline on the clock that also runs while the host sleeps. Once anyone has seen it pass, it
 /// cannot be extended.
 #[derive(Debug)]
-pub(crate) struct Tenure(AtomicU64);
+pub(crate) struct OwnershipLease(AtomicU64);
 
-impl Tenure {
+impl OwnershipLease {
     /// That of a server without a cluster.
     pub fn endless() -> Self {
         Self(AtomicU64::new(ENDLESS))

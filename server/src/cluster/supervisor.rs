@@ -41,13 +41,13 @@ impl Cluster {
         let Some((seat, duty)) = next else { return false };
         let name = &self.card.volumes[seat].name;
         let failure = match duty {
-            Duty::Open(tenure) => {
+            Duty::Open(ownership) => {
                 match open_volume(
                     host,
                     name,
                     &self.directories[seat],
                     &self.state_dir,
-                    Some(tenure),
+                    Some(ownership),
                 ) {
                     Ok(volume) => {
                         tracing::info!(volume = ?name, "this server is the owner");
@@ -61,7 +61,7 @@ impl Cluster {
             }
             Duty::Close => {
                 if let Some(volume) = catalog.put(name, None) {
-                    match volume.in_office() {
+                    match volume.is_owner() {
                         true => tracing::info!(volume = ?name, "handing over"),
                         false => {
                             tracing::warn!(volume = ?name, "stopped serving: etcd has not confirmed this server's lease in time")
@@ -78,7 +78,7 @@ impl Cluster {
             shared.election.leave(seat, None, clock::since_boot() + self.lease_time);
             shared.failure = failure;
         }
-        shared.election.seats[seat].tenure = None;
+        shared.election.seats[seat].ownership = None;
         shared.wanted = shared.begun + 1;
         drop(shared);
         self.changed.notify_all();

@@ -59,9 +59,9 @@ impl Bell {
 }
 
 impl Volume {
-    pub(super) fn tidy(&self) {
+    pub(super) fn run_flusher(&self) {
         let (mut was_trusted, mut draining) = (true, false);
-        while self.janitor.wait() {
+        while self.flusher.wait() {
             let is_trusted = self.provider.is_trusted();
             if std::mem::replace(&mut was_trusted, is_trusted) && !is_trusted {
                 self.announce_lapse();
@@ -71,7 +71,7 @@ impl Volume {
             let Some(pool) = &self.pool else { continue };
             let dirty = pool.cache.dirty_bytes();
             draining = dirty > self.dirty.start || (draining && dirty > self.dirty.low);
-            self.janitor.busy.store(true, SeqCst);
+            self.flusher.busy.store(true, SeqCst);
             if draining {
                 self.relieve(dirty - self.dirty.low, false);
             }
@@ -79,7 +79,7 @@ impl Volume {
             let aged = now.checked_sub(MAX_AGE).map(|it| self.dirty.oldest(it, FILES_PER_PASS));
             let aged = aged.unwrap_or_default();
             aged.iter().for_each(|inode| drop(self.start_flush(inode, Why::Age)));
-            self.janitor.busy.store(draining || !aged.is_empty(), SeqCst);
+            self.flusher.busy.store(draining || !aged.is_empty(), SeqCst);
             pool.region.shed(now.saturating_sub(IDLE), |chunk| {
                 pool.cache.release(chunk);
             });
@@ -105,8 +105,8 @@ impl Volume {
         if pool.cache.dirty_bytes() <= self.dirty.start {
             return;
         }
-        if !self.janitor.busy.load(SeqCst) {
-            self.janitor.ring();
+        if !self.flusher.busy.load(SeqCst) {
+            self.flusher.ring();
         }
         let failures = self.dirty.failures.load(SeqCst);
         while pool.cache.dirty_bytes() >= self.dirty.high

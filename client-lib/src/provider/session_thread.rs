@@ -11,11 +11,11 @@ use dafs_transport::Kind;
 use super::reap::SLICE;
 use super::slots::Phase;
 use super::window::Window;
-use super::{Dialed, Dialer, Events, Link, Provider};
+use super::{Dialed, Dialer, Events, Provider, SessionConnection};
 use crate::counters::Count;
 use crate::{Error, Result};
 
-/// The keeper takes over when callers have not reaped for this long, so that no recall waits.
+/// The session thread takes over when callers have not reaped for this long, so that no recall waits.
 const GLANCE: Duration = Duration::from_millis(1);
 /// The same while callers have been busy for eight times as long. Many clients on few cores would
 /// otherwise spend them on glances.
@@ -31,7 +31,7 @@ impl<E: Events> Provider<E> {
     }
 
     /// Runs until `end`.
-    pub fn keep(&self, mut dialer: Dialer) {
+    pub fn run_session(&self, mut dialer: Dialer) {
         let (mut visits, mut pause) = (0, FIRST_PAUSE);
         let mut weakest = Continuity::Resumed;
         let mut busy_for = Duration::ZERO;
@@ -42,10 +42,10 @@ impl<E: Events> Provider<E> {
             busy_for = if is_visited { busy_for + glance } else { Duration::ZERO };
             match slots.phase {
                 Phase::Ended => return,
-                Phase::Up if is_visited => drop(self.keeper.wait_for(slots, glance)),
+                Phase::Up if is_visited => drop(self.session_thread.wait_for(slots, glance)),
                 _ if slots.reaping => {
-                    slots.keeper_asleep = true;
-                    drop(self.keeper.wait_for(slots, 20 * SLICE));
+                    slots.session_thread_asleep = true;
+                    drop(self.session_thread.wait_for(slots, 20 * SLICE));
                 }
                 Phase::Down(_) => {
                     drop(slots);
@@ -75,7 +75,7 @@ impl<E: Events> Provider<E> {
         self.complete(finished);
         let slots = self.slots.lock();
         if !matches!(slots.phase, Phase::Ended) {
-            drop(self.keeper.wait_for(slots, pause));
+            drop(self.session_thread.wait_for(slots, pause));
         }
         (pause * 2).min(LONGEST_PAUSE)
     }
@@ -120,7 +120,7 @@ impl<E: Events> Provider<E> {
         }
         slots.epoch += 1;
         let connection = Arc::clone(&dialed.connection);
-        slots.link = Some(Arc::new(Link { connection, epoch: slots.epoch }));
+        slots.link = Some(Arc::new(SessionConnection { connection, epoch: slots.epoch }));
         slots.kind = Some(dialed.kind);
         self.features.store(dialed.welcome.features, Release);
         slots.lease = Duration::from_millis(dialed.welcome.lease.into());
@@ -168,7 +168,7 @@ impl<E: Events> Provider<E> {
         let mut finished = slots.break_link(Error::from_errno(libc::ENOTCONN));
         finished.extend(slots.expire(Duration::ZERO));
         self.publish_trust(&mut slots);
-        self.keeper.notify_all();
+        self.session_thread.notify_all();
         drop(slots);
         self.complete(finished);
         self.signal();

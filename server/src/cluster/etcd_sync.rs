@@ -29,7 +29,7 @@ impl Cluster {
         election.lease.and_then(|lease| election.roster.objection(lease)).map_or(Ok(()), Err)
     }
 
-    pub(super) fn keep(&self) {
+    pub(super) fn sync_with_etcd(&self) {
         let interval =
             (self.lease_time / 8).clamp(Duration::from_millis(250), Duration::from_secs(1));
         loop {
@@ -57,7 +57,7 @@ impl Cluster {
         }
     }
 
-    /// The keeper reads all keys in any case, so a watch that fails only makes a takeover slower.
+    /// The etcd thread reads all keys in any case, so a watch that fails only makes a takeover slower.
     pub(super) fn watch(&self) {
         loop {
             let shared = self.shared.lock();

@@ -19,36 +19,36 @@ use crate::principal::Proof;
 /// Connections of known clients, however many descriptors the process may have.
 const MAX_CONNECTIONS: usize = 16 << 10;
 /// Connections that have yet to prove who they are.
-const MAX_STRANGERS: usize = 512;
+const MAX_UNAUTHENTICATED: usize = 512;
 /// What a connection takes: a socket, a waker, and as much again for other uses.
 const DESCRIPTORS_EACH: u64 = 3;
 
-pub(crate) struct Door {
+pub(crate) struct Acceptor {
     catalog: Arc<Catalog>,
     max_connections: usize,
-    max_strangers: usize,
-    guests: Mutex<Guests>,
+    max_unauthenticated: usize,
+    connections: Mutex<Connections>,
     left: Condvar,
 }
 
 #[derive(Default)]
-struct Guests {
+struct Connections {
     known: BTreeMap<u64, Arc<dyn Connection>>,
-    strangers: usize,
+    unauthenticated: usize,
     last_number: u64,
     closed: bool,
 }
 
-impl Door {
+impl Acceptor {
     pub fn new(catalog: Arc<Catalog>) -> Self {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let max_connections = (descriptors / DESCRIPTORS_EACH).min(MAX_CONNECTIONS as u64) as usize;
-        let max_strangers = max_connections.min(MAX_STRANGERS);
+        let max_unauthenticated = max_connections.min(MAX_UNAUTHENTICATED);
         Self {
             catalog,
             max_connections,
-            max_strangers,
-            guests: Mutex::default(),
+            max_unauthenticated,
+            connections: Mutex::default(),
             left: Condvar::new(),
         }
     }
@@ -69,25 +69,25 @@ impl Door {
 
     fn let_in(self: &Arc<Self>, incoming: Incoming) {
         let origin = incoming.origin();
-        let mut guests = self.guests.lock();
-        if guests.strangers >= self.max_strangers {
-            let limit = self.max_strangers;
+        let mut connections = self.connections.lock();
+        if connections.unauthenticated >= self.max_unauthenticated {
+            let limit = self.max_unauthenticated;
             return tracing::debug!(from = origin, "refused: {limit} handshakes are under way");
         }
-        guests.strangers += 1;
-        drop(guests);
-        let door = self.clone();
+        connections.unauthenticated += 1;
+        drop(connections);
+        let acceptor = self.clone();
         let started = thread::spawn("dafs-client", move || {
-            let keyring = door.catalog.keyring();
+            let keyring = acceptor.catalog.keyring();
             let accepted = incoming.handshake(keyring.keys(), HANDSHAKE);
-            door.guests.lock().strangers -= 1;
+            acceptor.connections.lock().unauthenticated -= 1;
             match accepted {
-                Ok(accepted) => door.serve(accepted, keyring, origin),
+                Ok(accepted) => acceptor.serve(accepted, keyring, origin),
                 Err(error) => tracing::warn!(from = origin, "refused: {error}"),
             }
         });
         if let Err(error) = started {
-            self.guests.lock().strangers -= 1;
+            self.connections.lock().unauthenticated -= 1;
             tracing::error!("cannot start a thread for a client: {error}; raise `ulimit -u`");
         }
     }
@@ -99,39 +99,39 @@ impl Door {
             return connection::refuse(&*connection, &origin, Failure::new(libc::EACCES).into());
         };
         drop(keyring);
-        let mut guests = self.guests.lock();
-        let refusal = if guests.closed {
+        let mut connections = self.connections.lock();
+        let refusal = if connections.closed {
             Some(Failure::because(libc::EAGAIN, "the server is stopping"))
         } else {
             let limit = self.max_connections;
             let detail =
                 format!("the server is at its limit of {limit} connections; raise its `ulimit -n`");
-            (guests.known.len() >= limit).then(|| Failure::because(libc::EUSERS, detail))
+            (connections.known.len() >= limit).then(|| Failure::because(libc::EUSERS, detail))
         };
         if let Some(failure) = refusal {
-            drop(guests);
+            drop(connections);
             return connection::refuse(&*connection, &origin, failure.into());
         }
-        guests.last_number += 1;
-        let number = guests.last_number;
-        guests.known.insert(number, connection.clone());
-        drop(guests);
+        connections.last_number += 1;
+        let number = connections.last_number;
+        connections.known.insert(number, connection.clone());
+        drop(connections);
         connection::serve(
             &self.catalog,
             &Caller { connection, kind, origin, number },
             &Arc::new(proof),
         );
-        self.guests.lock().known.remove(&number);
+        self.connections.lock().known.remove(&number);
         self.left.notify_all();
     }
 
     /// Hangs up on everyone, and waits for their threads to let go of the volumes.
     pub fn close(&self) {
-        let mut guests = self.guests.lock();
-        guests.closed = true;
-        guests.known.values().for_each(|connection| connection.close());
-        while !guests.known.is_empty() {
-            guests = self.left.wait(guests);
+        let mut connections = self.connections.lock();
+        connections.closed = true;
+        connections.known.values().for_each(|connection| connection.close());
+        while !connections.known.is_empty() {
+            connections = self.left.wait(connections);
         }
     }
 }

@@ -9,7 +9,7 @@ use super::blocks::numbers_of;
 use super::inode::{Inode, State};
 use super::ranges::Ranges;
 use crate::counters::Count;
-use crate::provider::{Answer, confused};
+use crate::provider::{Answer, protocol_error};
 use crate::{Error, Result};
 
 const OVERTAKEN: &str = "it was changed after this client had lost its delegation";
@@ -35,9 +35,9 @@ impl Volume {
         let mut state = inode.state.write();
         state.changing -= 1;
         // Only writers wait for it, and they have left their mark.
-        let is_awaited = state.changing == 0 && state.shy == super::write::WAITING;
+        let is_awaited = state.changing == 0 && state.acquire_backoff == super::write::WAITING;
         if is_awaited {
-            state.shy = 0;
+            state.acquire_backoff = 0;
             drop(state);
             self.provider.signal();
         }
@@ -53,7 +53,7 @@ impl Volume {
         let (inode, _) = self.table.lock().intern(entry);
         let mut state = inode.state.write();
         state.serial = state.serial.max(entry.serial);
-        self.absorb(&inode, &mut state, &entry.state, replayed);
+        self.apply_server_state(&inode, &mut state, &entry.state, replayed);
         let moved = place.filter(|(dir, name)| {
             !state.place.as_ref().is_some_and(|old| Arc::ptr_eq(&old.0, dir) && *old.1 == **name)
         });
@@ -66,7 +66,7 @@ impl Volume {
 
     /// Takes in a node's state. What is held already is known better than the server can tell,
     /// since an answer that claims nothing may be overtaken.
-    pub(super) fn absorb(
+    pub(super) fn apply_server_state(
         &self,
         inode: &Inode,
         state: &mut State,
@@ -80,7 +80,7 @@ impl Volume {
         self.check_disk(inode, state, told);
         if told.version != state.version {
             state.version = told.version;
-            self.outdate(inode, state, told);
+            self.invalidate_unheld(inode, state, told);
             state.excuse_sole_holds();
         }
         let (old, mut new) = (state.attr, told.attr);
@@ -112,7 +112,12 @@ impl Volume {
     }
 
     /// Another client has changed the node: drops what no delegation has covered all along.
-    pub(super) fn outdate(&self, inode: &Inode, state: &mut State, told: &dafs_proto::State) {
+    pub(super) fn invalidate_unheld(
+        &self,
+        inode: &Inode,
+        state: &mut State,
+        told: &dafs_proto::State,
+    ) {
         for grant in told.granted.iter().filter(|grant| grant.mode == Mode::Exclusive) {
             if !state.rare().recalls.is_empty() && !state.held.covers(grant.range, grant.mode) {
                 state.rare_mut().recalls.iter_mut().for_each(|it| it.granted_again(grant.range));
@@ -143,8 +148,8 @@ impl Volume {
         self.lose(inode, state, lost, OVERTAKEN);
     }
 
-    /// The recalls may have been revoked: drops what `outdate` has kept only on their account.
-    pub(super) fn outdate_recalled(&self, inode: &Inode, state: &mut State) {
+    /// The recalls may have been revoked: drops what `invalidate_unheld` has kept only on their account.
+    pub(super) fn invalidate_recalled(&self, inode: &Inode, state: &mut State) {
         let Some(pool) = &self.pool else { return };
         let changed = state.rare().recalls.iter().filter(|it| it.saw_change);
         let changed = Vec::from_iter(changed.map(|it| numbers_of(it.range, self.block_size())));
@@ -166,7 +171,7 @@ impl Volume {
         tracing::error!("{text}");
         self.counters.add(Count::WritesLost, blocks);
         inode.report_loss(state, Error::new(libc::EIO, text));
-        self.settle(inode, state);
+        self.unlist_if_clean(inode, state);
     }
 
     /// Drops the clean blocks and the fills in `bytes`, from the disk cache too.
@@ -180,18 +185,18 @@ impl Volume {
     }
 
     /// Drops all that is cached and held of a node, and counts the dirty blocks among it.
-    pub(super) fn strip_bare(&self, inode: &Inode, state: &mut State) -> u64 {
+    pub(super) fn drop_all_cached(&self, inode: &Inode, state: &mut State) -> u64 {
         (state.held, state.attrs_held) = (Ranges::default(), false);
         state.names.iter_mut().for_each(|names| **names = Default::default());
         state.changes += 1;
         let cache = self.pool.as_ref().map(|pool| &pool.cache);
         let lost = cache.map_or(0, |cache| state.blocks.discard(cache, EVERY_BLOCK, |_, _| true));
-        self.settle(inode, state);
+        self.unlist_if_clean(inode, state);
         lost
     }
 
     /// Takes in the outcome of this client's own change of `bytes`, which may be none.
-    pub(super) fn absorb_change(
+    pub(super) fn apply_own_change(
         &self,
         inode: &Inode,
         told: &dafs_proto::State,
@@ -203,7 +208,7 @@ impl Volume {
         let head = if is_cut { self.head_on_disk(inode, bytes.start) } else { None };
         self.drop_clean(inode, &mut state, bytes);
         head.into_iter().for_each(|head| self.keep_head(inode, bytes.start, head));
-        self.absorb(inode, &mut state, told, replayed);
+        self.apply_server_state(inode, &mut state, told, replayed);
         state.attr.mode &= told.attr.mode | !SET_ID;
         if bytes.is_empty() {
             return;
@@ -236,7 +241,7 @@ impl Volume {
     pub(super) fn state_in(&self, answer: &mut Answer) -> Result<dafs_proto::State> {
         match self.outcome_of(answer)? {
             Outcome::State(state) => Ok(state),
-            _ => Err(confused()),
+            _ => Err(protocol_error()),
         }
     }
 
