@@ -68,7 +68,9 @@ pub fn make<T>(file: Option<File>, action: Action, call: impl FnOnce() -> Result
 }
 
 fn whole(written: usize, bytes: &[u8]) -> Result<()> {
-    if written == bytes.len() { Ok(()) } else { Err(Error::new(libc::EIO, "a short write")) }
+    // The error that stopped it is not told, and may have been a time-out.
+    let short = || Error::new(libc::ETIMEDOUT, "a short write");
+    if written == bytes.len() { Ok(()) } else { Err(short()) }
 }
 
 pub fn read(open: &dafs_client::File, file: File, cells: Range<usize>) -> Result<Vec<Value>> {
