@@ -22,7 +22,7 @@ use crate::host::Host;
 use crate::metrics::Metrics;
 use crate::ownership::OwnershipLease;
 use crate::state::Store;
-use crate::volume::Volume;
+use crate::volume::{Loaded, Volume};
 
 /// How often the server looks whether each export is still at its path.
 const PATH_CHECK: Duration = Duration::from_secs(1);
@@ -109,8 +109,12 @@ impl Server {
         if let Some(cluster) = &server.host.cluster {
             return cluster.join(&server.host, &server.catalog).map(|()| server);
         }
-        for (name, dir) in &config.volumes {
-            server.catalog.put(name, Some(open_volume(&server.host, name, dir, &state_dir, None)?));
+        // No client gets in before all volumes are loaded, so no grace period begins before then.
+        let load = |(_, dir): &(_, PathBuf)| load_volume(&server.host, dir, &state_dir, None);
+        let loaded = config.volumes.iter().map(load).collect::<Result<Vec<_>, _>>()?;
+        for ((name, _), loaded) in config.volumes.iter().zip(loaded) {
+            let volume = Volume::start(name, loaded, &server.host).map_err(Error::new)?;
+            server.catalog.put(name, Some(volume));
         }
         Ok(server)
     }
@@ -207,6 +211,15 @@ pub(crate) fn open_volume(
     state_dir: &Path,
     ownership: Option<Arc<OwnershipLease>>,
 ) -> Result<Arc<Volume>, Error> {
+    Volume::start(name, load_volume(host, dir, state_dir, ownership)?, host).map_err(Error::new)
+}
+
+fn load_volume(
+    host: &Host,
+    dir: &Path,
+    state_dir: &Path,
+    ownership: Option<Arc<OwnershipLease>>,
+) -> Result<Loaded, Error> {
     let unfit = |error: io::Error| Error::new(format!("cannot serve {dir:?}: {error}"));
     let mut export = Export::open(dir, host.descriptors.clone()).map_err(unfit)?;
     let state = Store::open(state_dir, dir, host.lease, ownership).map_err(Error::new)?;
@@ -214,5 +227,5 @@ pub(crate) fn open_volume(
     export.keep_root_id(state.0.enter_root(dir, root, &state.1).map_err(Error::new)?);
     export.honor(crate::locks::stored_nodes(&state.0).map_err(Error::new)?).for_good();
     export.settle_repeated_mounts().map_err(unfit)?;
-    Volume::start(name, export, state, host).map_err(Error::new)
+    Loaded::new(export, state, host).map_err(Error::new)
 }

@@ -27,6 +27,7 @@ pub(crate) use self::core::{Core, Phase};
 use self::records::{Marked, Records};
 use crate::export::Export;
 use crate::host::Host;
+use crate::locks::Locks;
 use crate::state::{Earlier, Store};
 use crate::watch::Watch;
 use crate::write_times::WriteTimes;
@@ -63,18 +64,35 @@ pub(crate) struct Locked<'a> {
     guard: Option<MutexGuard<'a, Core>>,
 }
 
-impl Volume {
-    /// Starts with a grace period if the last server left clients behind.
-    pub fn start(
-        name: &str,
+/// A volume that needs its disks no more in order to start. The grace period runs from the start,
+/// so a stalled disk uses up none of it.
+pub(crate) struct Loaded {
+    export: Export,
+    store: Store,
+    earlier: Earlier,
+    records: (Records, Marked),
+    locks: Locks,
+    boot: u64,
+}
+
+impl Loaded {
+    pub fn new(
         export: Export,
         (store, mut earlier): (Store, Earlier),
-        host: &Arc<Host>,
-    ) -> io::Result<Arc<Self>> {
-        let (records, marked) = Records::inherit(&export, &mut earlier);
-        let phase = grace::first_phase(name, earlier);
+        host: &Host,
+    ) -> io::Result<Self> {
+        let records = Records::inherit(&export, &mut earlier);
         let locks = crate::locks::load(&store)?;
         let boot = store.enter_boot(host.boot)?;
+        Ok(Self { export, store, earlier, records, locks, boot })
+    }
+}
+
+impl Volume {
+    /// Starts with a grace period if the last server left clients behind.
+    pub fn start(name: &str, loaded: Loaded, host: &Arc<Host>) -> io::Result<Arc<Self>> {
+        let Loaded { export, store, earlier, records: (records, marked), locks, boot } = loaded;
+        let phase = grace::first_phase(name, earlier);
         let volume = Arc::new(Self {
             name: name.to_owned(),
             serving: AtomicBool::new(matches!(phase, Phase::Serving)),

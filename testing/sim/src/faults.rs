@@ -227,6 +227,10 @@ impl Nemesis {
             server.stop();
             server.restart();
         } else if fault == OverflowInGrace {
+            if self.plan.is_layered {
+                // A chunk that may have changed outside cannot be updated, and the write fails.
+                history::with(|it| it.disk_errors.push(start..scheduler::now() + ROUND));
+            }
             disk::suffer(Ailment::Overflowing, around(ROUND / 20));
         }
         // Even a server that stops in good order lets go of removed files that are open.

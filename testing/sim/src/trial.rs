@@ -55,7 +55,7 @@ pub struct Plan {
     pub grain: usize,
     /// The most calls that a thread makes in one round.
     pub burst: usize,
-    is_layered: bool,
+    pub is_layered: bool,
     has_disk_caches: bool,
     pub latency: Duration,
     pub faults: Vec<Fault>,
