@@ -50,6 +50,6 @@ impl File {
 
 /// A read moves the access time, and a write-back the count of blocks, so those are left out.
 fn differs(Metadata { attr: a, .. }: &Metadata, Metadata { attr: b, .. }: &Metadata) -> bool {
-    (a.size, a.mtime, a.ctime, a.mode, a.links, a.uid, a.gid)
-        != (b.size, b.mtime, b.ctime, b.mode, b.links, b.uid, b.gid)
+    (a.size, a.mtime, a.shown_ctime(), a.mode, a.links, a.uid, a.gid)
+        != (b.size, b.mtime, b.shown_ctime(), b.mode, b.links, b.uid, b.gid)
 }
