@@ -138,6 +138,8 @@ impl Count {
             match pair {
                 (_, Outcome::Read(count)) => sum.read += u64::from(*count),
                 (_, Outcome::Inline(bytes)) => sum.read += bytes.len() as u64,
+                // Its bytes stay on the server.
+                (Op::Copy { .. }, _) => {}
                 (_, Outcome::Wrote { count, .. }) => sum.written += u64::from(*count),
                 (Op::WriteBack { data: Data::Inline(bytes), .. }, _) => {
                     sum.written += bytes.len() as u64
