@@ -102,7 +102,10 @@ pub fn probe(dir: &Path) {
 pub fn disguise(status: &mut Statx, now: Duration) {
     DISK.with_borrow_mut(|disk| {
         let (is_coarse, file) = (disk.is_coarse, disk.file(status));
-        if file.real_change != duration(status.stx_ctime) {
+        // tmpfs dates a removal or a link by the other node, which may leave the directory's time.
+        let is_dir = u32::from(status.stx_mode) & libc::S_IFMT == libc::S_IFDIR;
+        if file.real_change != duration(status.stx_ctime) || is_dir && file.size != status.stx_size
+        {
             (file.real_change, file.change) = (duration(status.stx_ctime), now);
             if is_coarse {
                 // Otherwise the next change would show in some runs and not in others.
