@@ -226,13 +226,15 @@ impl Export {
 
     fn reach(&self, node: &Arc<Node>) -> Result<Arc<Descriptor>> {
         let is_stale = |result: &Result<_>| matches!(result, Err(Errno::STALE));
-        let mut result = self.descend(node);
+        // A request that takes away its last name meanwhile opens it first.
+        let find = || self.descend(node).or_else(|error| node.descriptor().ok_or(error));
+        let mut result = find();
         if is_stale(&result) {
             let _still = self.renames.lock();
-            result = self.descend(node);
+            result = find();
             if is_stale(&result) && !node.place.lock().lost {
                 self.search(&[node.id]);
-                result = self.descend(node);
+                result = find();
                 node.place.lock().lost = is_stale(&result);
             }
         }

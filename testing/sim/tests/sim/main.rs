@@ -26,6 +26,8 @@ fn faults_that_few_seeds_have_keep_every_promise() {
         "--count 40 --faults state-failure,client-stall,server-crash",
         "--count 30 --faults stop-in-grace,overflow-in-grace",
         "--count 2 --faults server-crash,overflow-in-grace --clients 64",
+        // A read looks for its file just as a rename replaces it.
+        "--seed 17410",
     ] {
         let (passed, report) = simulate(wishes);
         assert!(passed, "{wishes}: {report}");
