@@ -87,6 +87,8 @@ pub(super) struct State {
 #[derive(Default)]
 pub(super) struct Rare {
     pub recalls: Vec<Pending>,
+    /// A truncation of delayed writes is under way. What a recall takes depends on its outcome.
+    pub is_cutting: bool,
     /// Holds, which put recalls off.
     pub pins: u32,
     /// For each exclusive hold of the whole file: how many breaking changes the file had had when it began.
@@ -117,6 +119,7 @@ pub(super) struct Rare {
 
 static USUAL: Rare = Rare {
     recalls: Vec::new(),
+    is_cutting: false,
     pins: 0,
     sole_pins: Vec::new(),
     excused: 0,
@@ -200,6 +203,7 @@ impl State {
             (rare.recalls.is_empty() && rare.locks.is_empty() && rare.pins == 0)
                 && (rare.former.is_none() && rare.stuck.is_none() && rare.loss.is_none())
                 && (rare.link_target.is_none() && !rare.has_priority && rare.leaving.is_empty())
+                && !rare.is_cutting
         });
     }
 

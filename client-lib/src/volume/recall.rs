@@ -88,6 +88,19 @@ impl State {
         Range::from(asked.start.min(kept)).widened_to(block as u64)
     }
 
+    /// A truncation has left delayed writes in the block `last`. If what lies behind it is being
+    /// recalled, the block goes back with that, and so it must be written before the answer.
+    pub(super) fn return_with_tail(&mut self, last: Range) {
+        let tail = Range::from(last.start);
+        if self.held.covers(tail, Mode::Shared) || !self.held.covers(last, Mode::Exclusive) {
+            return;
+        }
+        for pending in self.rare_mut().recalls.iter_mut().filter(|it| it.range.overlaps(tail)) {
+            pending.range.start = pending.range.start.min(last.start);
+            pending.writeback_allowed.add(dafs_proto::Held { range: last, mode: Mode::Exclusive });
+        }
+    }
+
     fn is_dirty_in(&self, range: Range, block: usize) -> bool {
         let numbers = numbers_of(range, block);
         !numbers.is_empty() && self.blocks.dirty().range(numbers).next().is_some()
@@ -173,7 +186,8 @@ impl Volume {
         }
         let range = state.range_to_return(asked, self.block_size());
         let is_put_off = is_watched || state.rare().pins > 0;
-        if !is_put_off && !state.is_dirty_in(range, self.block_size()) {
+        let must_wait = state.rare().is_cutting || state.is_dirty_in(range, self.block_size());
+        if !is_put_off && !must_wait {
             strip(&mut state, range, downgrade);
             return self.answer_recall(&mut state, id, asked);
         }
@@ -279,6 +293,11 @@ impl Volume {
             let Some(pending) = state.rare().recalls.iter().find(|it| it.key == key) else {
                 return;
             };
+            if state.rare().is_cutting {
+                drop(state);
+                self.provider.wait_until(None, || !inode.state.read().rare().is_cutting);
+                continue;
+            }
             let (id, asked) = (pending.id, pending.asked);
             let numbers = numbers_of(pending.range, self.block_size());
             // An overlapping recall may be the one that allows the write-back of what this answer would give up.

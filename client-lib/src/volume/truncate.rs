@@ -35,6 +35,7 @@ impl Volume {
             let mut state = inode.state.write();
             let is_free = !state.is_flushing();
             state.round.get_or_insert_default();
+            state.rare_mut().is_cutting |= is_free;
             is_free
         });
         let changes = Changes { size: Some(size), ..Changes::default() };
@@ -49,7 +50,8 @@ impl Volume {
                 volume.cut_delayed_writes(&inode, &mut inode.state.write(), size);
                 volume.apply_own_change(&inode, told, Range::from(size), answer.replayed);
             }
-            inode.state.write().round = None;
+            let mut state = inode.state.write();
+            (state.round, state.rare_mut().is_cutting) = (None, false);
             if answer.failed_with(Failure::NOT_HELD) { Err(no_room) } else { told.map(drop) }
         })
     }
@@ -62,6 +64,7 @@ impl Volume {
             && last.dirty.start < end
         {
             (last.len, last.dirty.end) = (last.len.min(end), last.dirty.end.min(end));
+            state.return_with_tail(Range::at(first_dropped * block, block));
             first_dropped += 1;
         }
         state.blocks.discard(&pool.cache, first_dropped..u64::MAX, |_, _| true);

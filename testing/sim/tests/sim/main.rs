@@ -28,6 +28,8 @@ fn faults_that_few_seeds_have_keep_every_promise() {
         "--count 2 --faults server-crash,overflow-in-grace --clients 64",
         // A read looks for its file just as a rename replaces it.
         "--seed 17410",
+        // The end of a file is recalled during a truncation that leaves its last block dirty.
+        "--seed 24150",
     ] {
         let (passed, report) = simulate(wishes);
         assert!(passed, "{wishes}: {report}");
