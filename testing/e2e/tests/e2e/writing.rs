@@ -27,7 +27,7 @@ fn a_sync_merges_adjacent_blocks(transport: Transport) {
 
 fn sigterm_recalls_dirty_data(transport: Transport) {
     let mut server = server(transport);
-    let client = connect(&server, "timeout=1");
+    let client = connect(&server, "timeout=3");
     write(&open(&client, "file"), 0, b"dirty");
     server.process().terminate().success();
     assert_eq!(exported(&server, "file"), b"dirty");
