@@ -75,6 +75,8 @@ pub(crate) struct Request<K> {
     pub recalled: bool,
     /// Whether it writes back what a recall asked for.
     pub flushes: bool,
+    /// The claims of the same holder that wait for this one's end. See [`Table::wait_for_resize`].
+    pub followers: Vec<Claim>,
 }
 
 #[derive(Clone, Debug)]
@@ -135,8 +137,9 @@ impl<K: Key> Table<K> {
     pub fn begin(&mut self, holder: Holder) -> Claim {
         let claim = Claim(self.next_claim);
         self.next_claim += 1;
-        let needs = SmallVec::new();
-        let request = Request { holder, needs, waits: false, recalled: false, flushes: false };
+        let (needs, followers) = (SmallVec::new(), Vec::new());
+        let request =
+            Request { holder, needs, waits: false, recalled: false, flushes: false, followers };
         self.requests.insert(claim, request);
         claim
     }
@@ -206,6 +209,15 @@ impl<K: Key> Table<K> {
         own.find(|stake| stake.conflicts(range, need.mode) && resizes(stake)).map(|it| it.claim)
     }
 
+    /// Call this before a write [passes](Self::pass). It tells whether the write may go on now. If
+    /// another claim is [resizing beside it](Self::resizing_beside), [`Event::Ready`] follows at that
+    /// claim's end, and the caller asks again.
+    pub fn wait_for_resize(&mut self, claim: Claim, need: Need<K>) -> bool {
+        let Some(ahead) = self.resizing_beside(claim, need) else { return true };
+        self.requests.entry(ahead).and_modify(|request| request.followers.push(claim));
+        false
+    }
+
     /// Ends a claim, running or waiting. Its grants can be recalled from here on, so the holder
     /// must get them ahead of any later event.
     pub fn release(&mut self, claim: Claim, now: Duration) {
@@ -217,6 +229,8 @@ impl<K: Key> Table<K> {
             // The time that the write took was not the holder's.
             self.members.entry(request.holder).and_modify(|it| it.recalls.progressed = now);
         }
+        let followers = request.followers.iter().filter(|it| self.requests.contains_key(it));
+        self.events.extend(followers.map(|&follower| Event::Ready(follower)));
         let woken = self.withdraw(claim, &request.needs);
         self.wake(woken, now);
     }

@@ -101,11 +101,10 @@ impl Step<'_> {
         if self.volume.lock().table.holds(self.holder, data) {
             self.claim(attrs)?;
             let mut core = self.volume.lock();
-            if let Some(ahead) = core.table.resizing_beside(self.claim, data) {
-                if !self.is_first() {
-                    return Err(would_wait());
-                }
-                core.behind.push((ahead, self.claim));
+            if !self.is_first() && core.table.resizing_beside(self.claim, data).is_some() {
+                return Err(would_wait());
+            }
+            if !core.table.wait_for_resize(self.claim, data) {
                 return Err(Stop::Wait);
             }
             let is_outdated = self.only_if_held && core.table.is_revoked(self.holder, data);

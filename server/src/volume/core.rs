@@ -52,10 +52,6 @@ pub(crate) struct Core {
     pub(super) parked: BTreeMap<Claim, Task>,
     /// Claims that were woken before their tasks had parked.
     woken: BTreeSet<Claim>,
-    /// Claims that wait outside the table, each after the running one that it waits for.
-    pub behind: Vec<(Claim, Claim)>,
-    /// Those of them whose wait is over.
-    due: Vec<Claim>,
     /// The server's own claims, which are there only to recall.
     pub(super) recalling: BTreeSet<Claim>,
     /// The server's own work that waits for its claim.
@@ -92,8 +88,6 @@ impl Core {
             last_holder: SERVER,
             parked: BTreeMap::new(),
             woken: BTreeSet::new(),
-            behind: Vec::new(),
-            due: Vec::new(),
             recalling: BTreeSet::new(),
             version: dafs_os::random(),
             released: SmallVec::new(),
@@ -179,9 +173,6 @@ impl Core {
     pub fn release(&mut self, holder: Holder, claim: Claim) {
         self.table.release(claim, clock::now());
         self.woken.remove(&claim);
-        let ended = self.behind.extract_if(.., |it| it.0 == claim || it.1 == claim);
-        self.due.extend(ended.map(|it| it.1));
-        self.due.retain(|&it| it != claim);
         self.locks.storing.remove(&claim);
         self.questions.withdraw(claim);
         if let Some(session) = self.sessions.get_mut(&holder) {
@@ -275,7 +266,6 @@ impl Locked<'_> {
     pub(super) fn act_on_events(&mut self) {
         loop {
             self.answer_lock_waiters();
-            std::mem::take(&mut self.due).into_iter().for_each(|claim| self.wake(claim));
             let Some(event) = self.table.next_event() else { return };
             match event {
                 Event::Recall(holder, recall) => {

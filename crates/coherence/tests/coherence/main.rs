@@ -3,6 +3,7 @@
 mod claims;
 mod model;
 mod ranges;
+mod resizes;
 mod world;
 
 use std::time::Duration;
