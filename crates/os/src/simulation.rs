@@ -1,20 +1,21 @@
 //! Where a simulator takes the place of the operating system.
 //!
-//! The hooks exist only in builds with debug assertions. In a release build [`simulator`] is the
-//! constant `None`, so they cost nothing and no planted bug can be reached.
+//! The hooks exist only with the Cargo feature `simulation`, which no package turns on by default.
+//! Without it [`simulator`] is the constant `None`, in debug builds too, so the hooks cost nothing
+//! and no planted bug can be reached.
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use rustix::fs::Statx;
 use rustix::io::Result;
 
 /// Whether this build has the hooks.
-pub const AVAILABLE: bool = cfg!(debug_assertions);
+pub const AVAILABLE: bool = cfg!(feature = "simulation");
 
-static SIMULATOR: OnceLock<&'static dyn Simulator> = OnceLock::new();
+#[cfg(feature = "simulation")]
+static SIMULATOR: std::sync::OnceLock<&'static dyn Simulator> = std::sync::OnceLock::new();
 
 /// What the server is about to ask of a disk.
 #[derive(Debug)]
@@ -78,15 +79,21 @@ pub trait Simulator: Sync {
     fn is_planted(&self, bug: &str) -> bool;
 }
 
-/// Hands the whole process over, before it has used this crate.
+/// Hands the whole process over, before it has used this crate. It takes [`AVAILABLE`].
 pub fn install(simulator: &'static dyn Simulator) {
-    SIMULATOR.get_or_init(|| simulator);
+    cfg_select! {
+        feature = "simulation" => _ = SIMULATOR.get_or_init(|| simulator),
+        _ => _ = simulator,
+    }
 }
 
 /// The simulator, if one is running this code.
 #[inline(always)]
 pub fn simulator() -> Option<&'static dyn Simulator> {
-    if AVAILABLE { SIMULATOR.get().copied() } else { None }
+    cfg_select! {
+        feature = "simulation" => SIMULATOR.get().copied(),
+        _ => None,
+    }
 }
 
 /// See [`Simulator::before`].

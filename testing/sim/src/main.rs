@@ -53,7 +53,7 @@ struct Args {
 fn main() -> ExitCode {
     let args = Args::parse();
     if !dafs_os::simulation::AVAILABLE {
-        eprintln!("dafs-sim: a release build has no hooks; build it with --profile sim");
+        eprintln!("dafs-sim: this build has no hooks; build with --features dafs-sim/simulation");
         return ExitCode::from(2);
     }
     if let Some(dir) = &args.inside {

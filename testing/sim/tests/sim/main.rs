@@ -9,14 +9,14 @@ fn simulate(args: &str) -> (bool, String) {
 }
 
 #[test]
-#[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
+#[cfg_attr(not(feature = "simulation"), ignore = "it needs --features dafs-sim/simulation")]
 fn hundreds_of_seeds_keep_every_promise() {
     let (passed, report) = simulate("--count 300");
     assert!(passed && report.contains("300 seeds passed"), "{report}");
 }
 
 #[test]
-#[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
+#[cfg_attr(not(feature = "simulation"), ignore = "it needs --features dafs-sim/simulation")]
 fn faults_that_few_seeds_have_keep_every_promise() {
     for wishes in [
         "--count 40 --faults disk-full",
@@ -37,7 +37,7 @@ fn faults_that_few_seeds_have_keep_every_promise() {
 }
 
 #[test]
-#[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
+#[cfg_attr(not(feature = "simulation"), ignore = "it needs --features dafs-sim/simulation")]
 fn a_seed_replays_exactly_with_and_without_a_trace() {
     let schedule = |args: String| {
         let report = simulate(&args).1;
@@ -51,7 +51,7 @@ fn a_seed_replays_exactly_with_and_without_a_trace() {
 }
 
 #[test]
-#[cfg_attr(not(debug_assertions), ignore = "a release build has no hooks")]
+#[cfg_attr(not(feature = "simulation"), ignore = "it needs --features dafs-sim/simulation")]
 fn planted_bugs_are_found() {
     for bug in ["skip-lease-check", "skip-fsync", "no-fencing"] {
         let shows_wrong_data = |seed| {
