@@ -8,7 +8,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use dafs_layers::disk::{Directory, Log, Offline, Origin, Settings, Store};
+use dafs_disk_cache::{Directory, Log, Offline, Origin, Settings, Store};
 use dafs_transport::{Address, Endpoint};
 
 use crate::layer::Layer;

@@ -112,3 +112,10 @@ impl From<dafs_layers::Error> for Error {
         Self::new(error.errno, error.message)
     }
 }
+
+#[doc(hidden)]
+impl From<dafs_disk_cache::Error> for Error {
+    fn from(error: dafs_disk_cache::Error) -> Self {
+        Self::new(error.errno, error.message)
+    }
+}

@@ -158,7 +158,7 @@ impl Options {
             ("layer-key", _) => self.layer_key = Some(text()?.into()),
             ("disk-cache", _) => self.disk_cache = Some(text()?.into()),
             ("disk-cache-size", _) => {
-                let fits = |size: &usize| *size as u64 >= dafs_layers::disk::Store::MIN_SIZE;
+                let fits = |size: &usize| *size as u64 >= dafs_disk_cache::Store::MIN_SIZE;
                 self.disk_cache_size =
                     Some(Some(size(value)?).filter(fits).ok_or("use 64K or more")?);
             }

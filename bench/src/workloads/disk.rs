@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use dafs_client::Client;
-use dafs_layers::disk::{Directory, Origin, Store};
+use dafs_disk_cache::{Directory, Origin, Store};
 use dafs_proto::{Attr, NodeId, Rights};
 use tempfile::TempDir;
 

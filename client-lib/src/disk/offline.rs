@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dafs_layers::disk::{Directory, Offline, Place};
+use dafs_disk_cache::{Directory, Offline, Place};
 use dafs_os::sync::Mutex;
 use dafs_proto::{NewTime, NodeId, Rights};
 use rustc_hash::FxHashMap;

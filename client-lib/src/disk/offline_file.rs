@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use dafs_layers::disk::Offline;
+use dafs_disk_cache::Offline;
 use dafs_proto::NodeId;
 
 use super::offline::{Disconnected, needs_server};
@@ -32,7 +32,10 @@ impl OfflineFile {
         Self { volume, node, access: Access { read: options.read, write: options.write }, block }
     }
 
-    fn change<T>(&self, work: impl FnOnce(&mut Offline) -> dafs_layers::Result<T>) -> Result<T> {
+    fn change<T>(
+        &self,
+        work: impl FnOnce(&mut Offline) -> dafs_disk_cache::Result<T>,
+    ) -> Result<T> {
         self.access.check_write()?;
         self.volume.with(|view| Ok(work(view)?))
     }

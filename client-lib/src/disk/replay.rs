@@ -11,7 +11,7 @@ mod names;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use dafs_layers::disk::{Conflict, Entry, Log, Place, Step, Sum};
+use dafs_disk_cache::{Conflict, Entry, Log, Place, Step, Sum};
 use dafs_proto::NodeId;
 use dafs_proto::limits::MAX_NAME;
 use rustc_hash::FxHashMap;

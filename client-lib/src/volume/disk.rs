@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dafs_layers::disk::{BlockReader, Directory, Head, Settings, Spool, Store};
+use dafs_disk_cache::{BlockReader, Directory, Head, Settings, Spool, Store};
 use dafs_os::clock;
 use dafs_os::sync::Mutex;
 use dafs_os::thread::{self, Thread};
@@ -78,7 +78,7 @@ struct Open {
 
 impl Open {
     /// The cache only saves time, so the session goes on without what cannot be written.
-    fn warn_of(&mut self, result: dafs_layers::Result<()>) {
+    fn warn_of(&mut self, result: dafs_disk_cache::Result<()>) {
         if let Err(error) = result
             && !std::mem::replace(&mut self.has_warned, true)
         {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
 use dafs_cache::{BlockId, Buffer, Manager, Take};
-use dafs_layers::disk::BlockReader;
+use dafs_disk_cache::BlockReader;
 use dafs_proto::limits::MAX_OFFSET;
 use dafs_proto::{Destination, Mode, Op, Outcome, Range};
 use smallvec::SmallVec;

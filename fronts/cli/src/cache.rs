@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use dafs_client::Client;
-use dafs_layers::disk::{Conflict, Directory, Log, Offline, Settings, Store};
+use dafs_disk_cache::{Conflict, Directory, Log, Offline, Settings, Store};
 
 use crate::files::output::{Closed, Output};
 

@@ -4,7 +4,7 @@
 use std::fs::{self, File};
 use std::path::Path;
 
-use dafs_layers::disk::{Directory, Log, Store};
+use dafs_disk_cache::{Directory, Log, Store};
 use dafs_server::fuzzing::read_state;
 use xxhash_rust::xxh3::xxh3_64;
 

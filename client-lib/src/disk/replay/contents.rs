@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 
-use dafs_layers::disk::{Base, Place, Sum, UPLOAD_PREFIX, block_sum, file_sum};
+use dafs_disk_cache::{Base, Place, Sum, UPLOAD_PREFIX, block_sum, file_sum};
 use dafs_proto::NodeId;
 
 use super::{Intent, Outcome, Replay, is_refusal, name_of};
@@ -148,7 +148,7 @@ impl Replay<'_> {
     /// None if the process ended before a file's copy was complete, so that it was never edited.
     fn read_edit(&self, node: NodeId, file: u64, new: Option<u32>) -> Result<Option<Edit>> {
         let path = self.log.edit_path(file);
-        let failed = |cause| Error::from(dafs_layers::Error::at("read", &path)(cause));
+        let failed = |cause| Error::from(dafs_disk_cache::Error::at("read", &path)(cause));
         let mode = new.unwrap_or_else(|| self.ledger.mode_of(node));
         let file = match File::open(&path) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {

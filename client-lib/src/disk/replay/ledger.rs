@@ -1,7 +1,7 @@
 //! What the steps so far have made of the server: where each offline name really is, and which
 //! versions are the offline user's. It follows from the log alone.
 
-use dafs_layers::disk::{Base, Conflict, Place, Step, Sum};
+use dafs_disk_cache::{Base, Conflict, Place, Step, Sum};
 use dafs_proto::{Attr, NodeId};
 use rustc_hash::FxHashMap;
 

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use dafs_layers::disk::Place;
+use dafs_disk_cache::Place;
 use dafs_proto::{NodeId, Time};
 
 use super::{Intent, Outcome, Replay, name_of};

@@ -10,7 +10,7 @@ use dafs_proto::limits::MAX_OFFSET;
 use rustix::fs::FallocateFlags;
 
 use super::{Offline, fail, not_cached};
-use crate::disk::Step;
+use crate::Step;
 use crate::{Error, Result};
 
 /// What a copy moves at a time.

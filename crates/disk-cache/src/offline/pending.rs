@@ -6,7 +6,7 @@ use dafs_proto::NodeId;
 use rustc_hash::FxHashSet;
 
 use super::Offline;
-use crate::disk::{Place, Step};
+use crate::{Place, Step};
 
 impl Offline {
     /// Each path that the server may have otherwise, in order, and what was done to it.

@@ -1,11 +1,10 @@
-//! Internal to dafs: what the layers store. `docs/formats.md` specifies each format.
+//! Internal to dafs: the chunked format, in which the layers `compress` and `encrypt` store a file.
+//! `docs/formats.md` specifies it.
 //!
-//! Nothing here knows the network or the client: [`chunked`] works on any [`chunked::Backing`], and
-//! [`disk`] on a local directory.
+//! Nothing here knows the network or the client: [`chunked`] works on any [`chunked::Backing`].
 #![forbid(unsafe_code)]
 
 pub mod chunked;
-pub mod disk;
 mod error;
 
 pub use error::{Error, Result};

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use dafs_layers::Result;
-use dafs_layers::disk::{Directory, Entry, Joint, Log, Offline, Place, Store};
+use dafs_disk_cache::Result;
+use dafs_disk_cache::{Directory, Entry, Joint, Log, Offline, Place, Store};
 use dafs_proto::{Attr, NodeId, Rights};
 use tempfile::TempDir;
 

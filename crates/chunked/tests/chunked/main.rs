@@ -1,6 +1,5 @@
 //! The stored formats: what they promise, through crashes and damage.
 
 mod chunked;
-mod disk;
 mod medium;
 mod samples;

@@ -11,11 +11,11 @@ use dafs_proto::NodeId;
 
 use super::Store;
 use crate::Result;
-use crate::disk::packs::{Block, BlockReader};
+use crate::packs::{Block, BlockReader};
 
 /// A block that is the first `kept` bytes of `earlier`, and then `tail`.
 #[derive(Clone)]
-pub(in crate::disk) struct Splice {
+pub(crate) struct Splice {
     pub earlier: Block,
     pub kept: usize,
     pub tail: Arc<[u8]>,

@@ -7,7 +7,7 @@ use dafs_proto::{NodeId, Rights, Time};
 use super::contents::failed;
 use super::{Object, Offline, fail, not_cached};
 use crate::Result;
-use crate::disk::{Log, Place, Step};
+use crate::{Log, Place, Step};
 
 impl Offline {
     /// Checks that the client has these rights to a node.
