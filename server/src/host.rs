@@ -1,5 +1,7 @@
 //! What all volumes of a server share.
 
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +10,24 @@ use dafs_proto::Identity;
 
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::export::{Descriptors, mix};
+use crate::export::{Descriptors, Export};
 use crate::pool::Pool;
 use crate::slow::SlowLog;
+use crate::storage::{Local, Storage};
+
+/// Internal: what a server runs on. The default is this host.
+pub struct Environment {
+    /// Has the files of every volume.
+    pub storage: Arc<dyn Storage>,
+    /// The longest time between two looks of a volume's timer, while the volume has clients.
+    pub timer_period: Duration,
+}
+
+impl Default for Environment {
+    fn default() -> Self {
+        Self { storage: Arc::new(Local::default()), timer_period: crate::volume::PERIOD }
+    }
+}
 
 pub(crate) struct Host {
     /// The user that the server runs as.
@@ -19,6 +36,8 @@ pub(crate) struct Host {
     /// Differs after a reboot, and between hosts.
     pub boot: u64,
     pub lease: Duration,
+    pub storage: Arc<dyn Storage>,
+    pub timer_period: Duration,
     pub pool: Arc<Pool>,
     pub descriptors: Arc<Descriptors>,
     pub cluster: Option<Arc<Cluster>>,
@@ -28,11 +47,13 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    pub fn new(lease: Duration) -> Self {
+    pub fn new(lease: Duration, Environment { storage, timer_period }: Environment) -> Self {
         Self {
             identity: crate::identity::own(),
             umask: umask().unwrap_or(0o777),
-            boot: boot(),
+            boot: storage.boot(),
+            storage,
+            timer_period,
             lease,
             pool: Arc::default(),
             descriptors: Arc::new(Descriptors::within_process_limit()),
@@ -41,14 +62,10 @@ impl Host {
             reload_failure: Mutex::default(),
         }
     }
-}
 
-fn boot() -> u64 {
-    if let Some(simulator) = dafs_os::simulation::simulator() {
-        return simulator.boot();
+    pub fn open_export(&self, path: &Path) -> io::Result<Export> {
+        Export::open(self.storage.clone(), path, self.descriptors.clone())
     }
-    let id = std::fs::read("/proc/sys/kernel/random/boot_id");
-    id.map_or_else(|_| dafs_os::random(), |id| mix(id.into_iter().map(u64::from)))
 }
 
 /// The system call cannot read it without setting it.

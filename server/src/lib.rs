@@ -21,6 +21,7 @@ mod connection;
 mod export;
 #[doc(hidden)]
 pub mod fuzzing;
+mod hash;
 mod host;
 mod identity;
 mod link;
@@ -37,6 +38,8 @@ mod slots;
 mod slow;
 mod state;
 mod status;
+#[doc(hidden)]
+pub mod storage;
 mod syncs;
 mod tally;
 mod task;
@@ -47,4 +50,6 @@ mod write_times;
 #[doc(hidden)]
 pub use cluster::registry;
 pub use config::{Config, ConfigError};
+#[doc(hidden)]
+pub use host::Environment;
 pub use server::{Error, Server};

@@ -17,8 +17,7 @@ use crate::catalog::Catalog;
 use crate::cluster::registry::Registry;
 use crate::cluster::{Cluster, Etcd};
 use crate::config::{Config, ConfigError};
-use crate::export::Export;
-use crate::host::Host;
+use crate::host::{Environment, Host};
 use crate::metrics::Metrics;
 use crate::ownership::OwnershipLease;
 use crate::state::Store;
@@ -64,14 +63,19 @@ impl Server {
         config.check()?;
         let etcd = config.etcd.as_ref().map(|address| Etcd::new(address, config.lease));
         let registry = etcd.transpose().map_err(Error::new)?.map(|etcd| Arc::new(etcd) as _);
-        Self::start_with(config, registry)
+        Self::start_with(config, Environment::default(), registry)
     }
 
-    /// Internal: as `start`, with any registry in the place of etcd.
+    /// Internal: as `start`, in any environment, and with any registry in the place of etcd.
     #[doc(hidden)]
-    pub fn start_with(config: &Config, registry: Option<Arc<dyn Registry>>) -> Result<Self, Error> {
+    pub fn start_with(
+        config: &Config,
+        environment: Environment,
+        registry: Option<Arc<dyn Registry>>,
+    ) -> Result<Self, Error> {
         let listeners = bind(&config.listen)?;
-        let mut server = Self::start_detached(config, advertised(config, &listeners)?, registry)?;
+        let addresses = advertised(config, &listeners)?;
+        let mut server = Self::start_detached(config, addresses, environment, registry)?;
         for listener in listeners.into_iter().map(Arc::new) {
             let (acceptor, attended) = (server.acceptor.clone(), listener.clone());
             let thread = thread::spawn("dafs-listen", move || acceptor.attend(&attended));
@@ -84,11 +88,12 @@ impl Server {
     fn start_detached(
         config: &Config,
         addresses: Vec<String>,
+        environment: Environment,
         registry: Option<Arc<dyn Registry>>,
     ) -> Result<Self, Error> {
         let state_dir = config.check()?;
         let (keyring, new_key) = config.keyring()?;
-        let mut host = Host::new(config.lease);
+        let mut host = Host::new(config.lease, environment);
         host.slow.set_threshold(config.slow);
         let cluster = registry.map(|it| Cluster::new(config, &state_dir, &host, addresses, it));
         host.cluster = cluster.transpose()?.map(Arc::new);
@@ -101,7 +106,7 @@ impl Server {
         let (listeners, settings) = (Vec::new(), Mutex::new(config.clone()));
         let server =
             Self { config: settings, metrics, host, catalog, acceptor, listeners, new_key };
-        if dafs_os::simulation::simulator().is_none() {
+        if server.host.storage.has_outside_writers() {
             let catalog = Arc::downgrade(&server.catalog);
             // It is left to end by itself, because a path on a network file system may never answer.
             thread::spawn("dafs-exports", move || check_paths(&catalog)).map_err(Error::new)?;
@@ -221,11 +226,12 @@ fn load_volume(
     ownership: Option<Arc<OwnershipLease>>,
 ) -> Result<Loaded, Error> {
     let unfit = |error: io::Error| Error::new(format!("cannot serve {dir:?}: {error}"));
-    let mut export = Export::open(dir, host.descriptors.clone()).map_err(unfit)?;
-    let state = Store::open(state_dir, dir, host.lease, ownership).map_err(Error::new)?;
+    let mut export = host.open_export(dir).map_err(unfit)?;
+    let state = Store::open(host.storage.clone(), state_dir, dir, host.lease, ownership)
+        .map_err(Error::new)?;
     let root = export.describe_root().map_err(|error| unfit(error.into()))?;
     export.keep_root_id(state.0.enter_root(dir, root, &state.1).map_err(Error::new)?);
     export.honor(crate::locks::stored_nodes(&state.0).map_err(Error::new)?).for_good();
-    export.settle_repeated_mounts().map_err(unfit)?;
+    export.visit_repeated_mounts().map_err(unfit)?;
     Loaded::new(export, state, host).map_err(Error::new)
 }

@@ -3,12 +3,12 @@
 //! Linux reports a failed write-back once to each open file, and drops the pages. The server has
 //! one open file for all clients, so it passes the failure on itself.
 
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use rustix::io::{Errno, Result};
 
-use crate::export::{self, Node};
+use crate::export::Node;
+use crate::storage::File;
 use crate::volume::Volume;
 
 /// The syncs of one file, which are numbered from 1 and run one at a time.
@@ -62,7 +62,7 @@ impl Unsynced {
 
 impl Volume {
     /// Syncs `node`, which is open as `file`. Callers that arrive during one sync share the next.
-    pub fn sync(self: &Arc<Self>, node: &Node, file: impl AsFd) -> Result<()> {
+    pub fn sync(self: &Arc<Self>, node: &Node, file: &File) -> Result<()> {
         let needed = node.referrers.lock().syncs.begun + 1;
         // A second sync at the same time could succeed before the failure of the first is noted.
         let _turn = node.syncing.lock();
@@ -73,7 +73,7 @@ impl Volume {
         referrers.syncs.begun += 1;
         let number = referrers.syncs.begun;
         drop(referrers);
-        let Err(errno) = export::sync(file) else {
+        let Err(errno) = self.export.storage.sync(file) else {
             node.referrers.lock().syncs.last_success = number;
             return Ok(());
         };

@@ -10,10 +10,10 @@ use dafs_proto::{Data, Destination, Failure, Op, Reply, Request, ServerMessage};
 use dafs_transport::MAX_TRANSFER;
 
 use crate::activity::{Count, Kind, subject};
-use crate::export::Storage;
 use crate::link::Link;
 use crate::ops::{Chain, Step, Stop, len_of};
 use crate::slots::{Admission, needs_reply_cache};
+use crate::storage::Latency;
 use crate::volume::Volume;
 
 /// Supplementary groups in a request's identity.
@@ -69,7 +69,7 @@ impl Task {
             && matches!(
                 request.ops.first(),
                 Some(Op::Write { node, .. } | Op::Append { node, .. } | Op::WriteBack { node, .. })
-                    if core.node(link.holder, *node).is_some_and(|it| it.storage() == Storage::Memory)
+                    if core.node(link.holder, *node).is_some_and(|it| it.latency() == Latency::Memory)
             );
         drop(core);
         request.identity.iter_mut().for_each(|user| link.principal.squash(user));

@@ -1,32 +1,16 @@
-//! Where a simulator takes the place of the operating system.
+//! Where a simulator takes the place of the operating system's clocks, threads and locks.
 //!
 //! The hooks exist only with the Cargo feature `simulation`, which no package turns on by default.
 //! Without it [`simulator`] is the constant `None`, in debug builds too, so the hooks cost nothing
 //! and no planted bug can be reached.
 
-use std::ops::Range;
-use std::os::fd::BorrowedFd;
 use std::time::Duration;
-
-use rustix::fs::Statx;
-use rustix::io::Result;
 
 /// Whether this build has the hooks.
 pub const AVAILABLE: bool = cfg!(feature = "simulation");
 
 #[cfg(feature = "simulation")]
 static SIMULATOR: std::sync::OnceLock<&'static dyn Simulator> = std::sync::OnceLock::new();
-
-/// What the server is about to ask of a disk.
-#[derive(Debug)]
-pub enum DiskCall<'a> {
-    /// Any change in the export. It may stall.
-    Change,
-    /// A write of these bytes of a file, within a change. It may fail.
-    Write(BorrowedFd<'a>, Range<u64>),
-    /// A change in the state directory. It may stall or fail.
-    State,
-}
 
 /// Runs one thread at a time, under virtual time. Its threads may share thread-local storage.
 pub trait Simulator: Sync {
@@ -54,27 +38,6 @@ pub trait Simulator: Sync {
     /// Wakes one or all of those that wait on `address`.
     fn notify(&self, address: usize, all: bool);
 
-    /// Replaces what differs from run to run in a file's status: its number and its times.
-    fn disguise(&self, status: &mut Statx);
-
-    /// Comes before the real call, which is left out if this fails.
-    fn before(&self, call: DiskCall<'_>) -> Result<()>;
-
-    /// Stands for `fsync`.
-    fn sync(&self, file: BorrowedFd<'_>) -> Result<()>;
-
-    /// Stands for `syncfs` of the export, which is `dir`.
-    fn sync_all(&self, dir: BorrowedFd<'_>) -> Result<()>;
-
-    /// Whether inotify has reported an overflow since the last call.
-    fn take_watch_overflow(&self) -> bool;
-
-    /// Whether the export counts as a network file system.
-    fn is_storage_remote(&self) -> bool;
-
-    /// Changes when the running thread's host has rebooted.
-    fn boot(&self) -> u64;
-
     /// Whether the run asks for this bug, to show that the checks would find it.
     fn is_planted(&self, bug: &str) -> bool;
 }
@@ -94,12 +57,6 @@ pub fn simulator() -> Option<&'static dyn Simulator> {
         feature = "simulation" => SIMULATOR.get().copied(),
         _ => None,
     }
-}
-
-/// See [`Simulator::before`].
-#[inline(always)]
-pub fn before(call: DiskCall<'_>) -> Result<()> {
-    simulator().map_or(Ok(()), |simulator| simulator.before(call))
 }
 
 /// See [`Simulator::is_planted`].

@@ -22,7 +22,6 @@ use dafs_os::sync::{Condvar, Mutex};
 use dafs_os::thread::{self, Thread};
 
 use crate::catalog::Catalog;
-use crate::export::Export;
 use crate::host::Host;
 use crate::state::Share;
 use crate::{Config, Error};
@@ -70,8 +69,8 @@ impl Cluster {
         let (mut offers, mut shares) = (Vec::new(), Vec::new());
         for (name, dir) in &config.volumes {
             let unfit = |error| Error::new(format!("cannot serve {dir:?}: {error}"));
-            let root = Export::open(dir, host.descriptors.clone()).map_err(unfit)?.root.id;
-            let share = Share::join(state_dir, dir).map_err(Error::new)?;
+            let root = host.open_export(dir).map_err(unfit)?.root.id;
+            let share = Share::join(host.storage.clone(), state_dir, dir).map_err(Error::new)?;
             offers.push(Offer {
                 name: name.clone(),
                 path: dir.canonicalize().map_err(unfit)?.to_string_lossy().into_owned(),

@@ -1,7 +1,7 @@
 //! The bounded cache of open descriptors, which all exports of a server share.
 
 use std::collections::VecDeque;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::ops::Deref;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
@@ -12,6 +12,7 @@ use rustix::io::{Errno, Result};
 use rustix::process::{Resource, getrlimit};
 
 use super::Node;
+use crate::storage::File;
 use crate::watch::CloseCount;
 
 /// The most descriptors that are cached, however many the process may have.
@@ -19,26 +20,19 @@ const MAX_CACHED: usize = 16 << 10;
 
 /// An open file. Whoever uses it keeps it open, also after it has left the cache.
 pub(crate) struct Descriptor {
-    /// Fields are dropped in order, so this and `_closed` enclose the close of `fd`.
+    /// Fields are dropped in order, so this and `_closed` enclose the close of `file`.
     _closing: Option<CloseCount>,
-    fd: OwnedFd,
+    file: File,
     _closed: Option<CloseCount>,
-    /// `NONE` for `O_PATH`.
+    /// With `NONE`, it serves only for attributes, and for the names in a directory.
     pub access: Rights,
     /// None for a root, which is never closed.
     counted: Option<Counted>,
 }
 
 impl Descriptor {
-    pub fn sync_file_system(&self) -> rustix::io::Result<()> {
-        let Some(simulator) = dafs_os::simulation::simulator() else {
-            return rustix::fs::syncfs(self);
-        };
-        simulator.sync_all(self.as_fd())
-    }
-
-    pub(super) fn permanent(fd: OwnedFd) -> Arc<Self> {
-        Arc::new(Self { _closing: None, fd, _closed: None, access: Rights::NONE, counted: None })
+    pub(super) fn permanent(file: File) -> Arc<Self> {
+        Arc::new(Self { _closing: None, file, _closed: None, access: Rights::NONE, counted: None })
     }
 
     pub(super) fn is_root(&self) -> bool {
@@ -46,9 +40,11 @@ impl Descriptor {
     }
 }
 
-impl AsFd for Descriptor {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
+impl Deref for Descriptor {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.file
     }
 }
 
@@ -99,12 +95,12 @@ impl Descriptors {
         self.pinned.load(Relaxed)
     }
 
-    /// Makes `fd` the node's descriptor, unless the one that it has is at least as good.
-    pub(super) fn keep(&self, node: &Arc<Node>, fd: OwnedFd, access: Rights) -> Arc<Descriptor> {
+    /// Makes `file` the node's descriptor, unless the one that it has is at least as good.
+    pub(super) fn keep(&self, node: &Arc<Node>, file: File, access: Rights) -> Arc<Descriptor> {
         let (_closing, _closed) =
             access.contains(Rights::WRITE).then(|| node.watched.count_close()).unzip();
         let counted = Some(Counted::new(&self.open));
-        let new = Arc::new(Descriptor { _closing, fd, _closed, access, counted });
+        let new = Arc::new(Descriptor { _closing, file, _closed, access, counted });
         let mut place = node.place.lock();
         match &place.descriptor {
             Some(old) if old.access.contains(access) => return old.clone(),
@@ -127,7 +123,7 @@ impl Descriptors {
     }
 
     /// Runs `open`, and again with an empty cache if connections have taken the descriptors.
-    pub(super) fn with_room(&self, open: impl Fn() -> Result<OwnedFd>) -> Result<OwnedFd> {
+    pub(super) fn with_room<T>(&self, open: impl Fn() -> Result<T>) -> Result<T> {
         match open() {
             Err(Errno::MFILE | Errno::NFILE) => {
                 self.clear();
@@ -168,12 +164,4 @@ impl Descriptors {
             }
         }
     }
-}
-
-/// `fsync` of a file in the export.
-pub(crate) fn sync(file: impl AsFd) -> rustix::io::Result<()> {
-    let Some(simulator) = dafs_os::simulation::simulator() else {
-        return rustix::fs::fsync(file);
-    };
-    simulator.sync(file.as_fd())
 }

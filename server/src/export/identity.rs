@@ -5,14 +5,14 @@
 //! the whole export: on the root's file system it is the file's own, and on any other it is mixed
 //! with that file system's salt.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
 use dafs_proto::NodeId;
-use rustix::path::Arg;
 
 use super::file_system::FileSystem;
-use super::{Export, Inode, Node, Stat, overlay};
+use super::{Export, Node, overlay};
+use crate::hash::mix;
+use crate::storage::{File, HandleKind, Inode, Stat, Storage};
 
 /// What the server recognizes a file by while it runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,41 +44,41 @@ pub(crate) struct Honored<'a> {
     ids: Vec<NodeId>,
 }
 
-/// `struct file_handle`, with room for the largest handle.
-#[repr(C)]
-struct Handle {
-    len: u32,
-    kind: i32,
-    bytes: [u8; libc::MAX_HANDLE_SZ as usize],
-}
+/// A directory and a name in it, or a file and the empty name.
+type At<'a> = (&'a File, &'a [u8]);
 
 impl FileSystem {
-    /// The mark of `name` in `dir`, or of `dir` itself if the name is empty, apart from its links.
-    pub fn mark(&self, dir: BorrowedFd<'_>, name: &[u8], stat: &Stat) -> Mark {
-        self.mark_and_origin(dir, name, stat).0
+    /// The mark of the file at `at`, apart from its links.
+    pub fn mark(&self, storage: &dyn Storage, at: At<'_>, stat: &Stat) -> Mark {
+        self.mark_and_origin(storage, at, stat).0
     }
 
     /// With whether the file comes from a lower layer.
-    fn mark_and_origin(&self, dir: BorrowedFd<'_>, name: &[u8], stat: &Stat) -> (Mark, bool) {
+    fn mark_and_origin(
+        &self,
+        storage: &dyn Storage,
+        (dir, name): At<'_>,
+        stat: &Stat,
+    ) -> (Mark, bool) {
         let of_inode = |life, basis| Mark { key: stat.inode, life, basis };
-        if let Some(handle) = Handle::of(dir, name, 0) {
-            return (of_inode(handle.hash(), Basis::Handle), false);
+        if let Some(handle) = storage.handle(dir, name, HandleKind::Full) {
+            return (of_inode(hash(&handle), Basis::Handle), false);
         }
         let file_id =
-            self.overlay.as_ref().and_then(|_| Handle::of(dir, name, libc::AT_HANDLE_FID));
+            self.overlay.as_ref().and_then(|_| storage.handle(dir, name, HandleKind::FileId));
         let Some(file_id) = file_id else { return (of_inode(stat.birth(), Basis::Birth), false) };
-        let key = match overlay::is_unique(file_id.bytes()) {
+        let key = match overlay::is_unique(&file_id) {
             true => {
                 // A link that was copied up keeps the file id of the other links for a while. Only
                 // a directory's inode number may change.
                 let number =
                     if stat.attr.format() == libc::S_IFDIR { 0 } else { stat.inode.number };
-                Inode { device: self.device, number: mix([file_id.hash(), number]) >> 1 }
+                Inode { device: self.device, number: mix([hash(&file_id), number]) >> 1 }
             }
             false => stat.inode,
         };
-        let mark = Mark { key, life: file_id.hash(), basis: Basis::FileId };
-        (mark, overlay::has_lower_origin(file_id.bytes()))
+        let mark = Mark { key, life: hash(&file_id), basis: Basis::FileId };
+        (mark, overlay::has_lower_origin(&file_id))
     }
 
     fn id(&self, key: Inode, life: u64) -> NodeId {
@@ -107,7 +107,7 @@ impl Export {
         &self,
         (dir, name): (&Node, &[u8]),
         file_system: Arc<FileSystem>,
-        at: (BorrowedFd<'_>, &[u8]),
+        at: At<'_>,
         stat: &Stat,
     ) -> Arc<Node> {
         let (plain, mark) = self.marks(&file_system, at, stat);
@@ -132,25 +132,26 @@ impl Export {
     }
 
     /// Whether the file that `stat` describes is `node`, and not a later one with its inode.
-    pub(super) fn is(&self, node: &Node, dir: BorrowedFd<'_>, name: &[u8], stat: &Stat) -> bool {
+    pub(super) fn is(&self, node: &Node, at: At<'_>, stat: &Stat) -> bool {
         let file_system = &node.file_system;
         if file_system.overlay.is_none() {
             return stat.inode == node.key
                 && (node.place.lock().seen == stat.fingerprint()
-                    || self.bears(node, file_system.mark(dir, name, stat), stat));
+                    || self.bears(node, file_system.mark(&*self.storage, at, stat), stat));
         }
         // Another overlay of the same lower layer gives the same file ids.
         (stat.inode.device == file_system.device || !node.is_dir())
-            && self.bears(node, self.marks(file_system, (dir, name), stat).1, stat)
+            && self.bears(node, self.marks(file_system, at, stat).1, stat)
     }
 
     /// A file's mark apart from its links, and with regard to them.
-    fn marks(&self, of: &FileSystem, at: (BorrowedFd<'_>, &[u8]), stat: &Stat) -> (Mark, Mark) {
-        let (plain, is_lower) = of.mark_and_origin(at.0, at.1, stat);
+    fn marks(&self, of: &FileSystem, at: At<'_>, stat: &Stat) -> (Mark, Mark) {
+        let (plain, is_lower) = of.mark_and_origin(&*self.storage, at, stat);
         let overlay = of.overlay.as_ref().filter(|_| stat.attr.format() == libc::S_IFREG);
         // A file that was known with one link has got the others after its copy-up.
         let is_linked = is_lower && stat.attr.links > 1 && self.known(plain.key).is_none();
-        let split = overlay.and_then(|overlay| overlay.split_number(at, plain.life, is_linked));
+        let split = overlay
+            .and_then(|overlay| overlay.split_number(&*self.storage, at, plain.life, is_linked));
         let link = split.map(|number| Mark {
             key: Inode { device: !of.device, number },
             life: plain.life,
@@ -168,7 +169,7 @@ impl Export {
         }
         // No other file can take the inode of one that is open, so this may be its copy-up.
         let open = node.follows_birth().then(|| node.descriptor()).flatten();
-        let now = open.and_then(|descriptor| Stat::of(&*descriptor).ok());
+        let now = open.and_then(|descriptor| self.stat_of(&descriptor).ok());
         now.inspect(|now| node.note_birth(now)).is_some_and(|now| now.born == stat.born)
     }
 }
@@ -199,35 +200,6 @@ pub(super) fn first_release_id(mark: Mark, stat: &Stat, root_device: u64) -> Nod
     NodeId { inode: stat.inode.number, generation: mix([life, device]).max(1) }
 }
 
-impl Handle {
-    #[allow(unsafe_code)]
-    fn of(dir: BorrowedFd<'_>, name: &[u8], flags: i32) -> Option<Self> {
-        if dafs_os::simulation::simulator().is_some() {
-            return None;
-        }
-        let mut handle = Self { len: libc::MAX_HANDLE_SZ as u32, kind: 0, bytes: [0; _] };
-        let (mut mount, flags) = (0, flags | libc::AT_EMPTY_PATH);
-        let result = name.into_with_c_str(|name| {
-            let (dir, handle) = (dir.as_raw_fd(), (&raw mut handle).cast());
-            // SAFETY: `name` ends with NUL, and `handle` has the layout and the room that it states.
-            Ok(unsafe { libc::name_to_handle_at(dir, name.as_ptr(), handle, &mut mount, flags) })
-        });
-        (result == Ok(0)).then_some(handle)
-    }
-
-    fn bytes(&self) -> &[u8] {
-        &self.bytes[..self.bytes.len().min(self.len as usize)]
-    }
-
-    fn hash(&self) -> u64 {
-        mix(self.bytes().iter().map(|&byte| byte.into()))
-    }
-}
-
-/// A hash that is the same in every build, because clients keep ids across an upgrade.
-pub(crate) fn mix(words: impl IntoIterator<Item = u64>) -> u64 {
-    words.into_iter().fold(0x6461_6673, |hash, word| {
-        let hash = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        hash ^ (hash >> 32)
-    })
+fn hash(handle: &[u8]) -> u64 {
+    mix(handle.iter().map(|&byte| byte.into()))
 }

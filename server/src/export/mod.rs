@@ -1,8 +1,6 @@
-//! The exported directory: nodes, the way to each, and the calls that touch them.
+//! The nodes of a volume: the id of each, the names that lead to it, and its open file.
 //!
-//! Every step down from the root is one name, opened by `openat2` without following a link. It is
-//! opened as `O_PATH`, and reopened for I/O only once it is known to be a regular file or a
-//! directory, so no device or FIFO is ever opened.
+//! An export reaches its files through a [`Storage`], one name at a time from the root.
 
 mod descriptors;
 mod file_system;
@@ -13,11 +11,8 @@ mod node;
 mod overlay;
 mod root;
 mod search;
-mod stat;
-mod unnamed;
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -25,29 +20,22 @@ use std::sync::{Arc, Weak};
 use dafs_os::sync::Mutex;
 use dafs_proto::{NodeId, Rights};
 use rustc_hash::FxHashMap;
-use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags};
 use rustix::io::{Errno, Result};
-use rustix::path::DecInt;
 
-pub(crate) use descriptors::{Descriptor, Descriptors, sync};
+pub(crate) use descriptors::{Descriptor, Descriptors};
 use file_system::FileSystem;
-pub(crate) use file_system::Storage;
-pub(crate) use identity::mix;
-pub(crate) use names::read_names;
 pub(crate) use node::Node;
-pub(crate) use stat::{Inode, Stat};
 
-const BENEATH: ResolveFlags = ResolveFlags::BENEATH.union(ResolveFlags::NO_SYMLINKS);
+use crate::storage::{Applied, Change, File, Inode, Stat, Storage};
 
 /// One exported directory.
 pub(crate) struct Export {
     pub root: Arc<Node>,
     pub path: PathBuf,
     pub descriptors: Arc<Descriptors>,
-    /// `/proc/self/fd`, for the calls that do not take an `O_PATH` descriptor.
-    own_descriptors: OwnedFd,
+    pub storage: Arc<dyn Storage>,
     nodes: Mutex<Index>,
-    /// Those that lookups have met, by their devices.
+    /// The file systems that lookups have met, by their devices.
     file_systems: Mutex<FxHashMap<u64, Arc<FileSystem>>>,
     /// The former ids that files may take, each with how many have asked for that.
     honored: Mutex<FxHashMap<NodeId, usize>>,
@@ -84,24 +72,20 @@ impl Index {
 }
 
 impl Export {
-    pub fn open(path: &Path, descriptors: Arc<Descriptors>) -> io::Result<Self> {
-        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let fd = fs::open(path, flags, Mode::empty())?;
-        let needs = |what: &str, error| io::Error::other(format!("it needs {what}: {error}"));
-        fs::openat2(&fd, c".", flags, Mode::empty(), BENEATH).map_err(|error| match error {
-            Errno::NOSYS => needs("openat2, of Linux 5.6", error),
-            _ => error.into(),
-        })?;
-        let own_descriptors = fs::open(c"/proc/self/fd", flags, Mode::empty())
-            .map_err(|error| needs("/proc to be mounted", error))?;
-        let stat = Stat::of(&fd)?;
+    pub fn open(
+        storage: Arc<dyn Storage>,
+        path: &Path,
+        descriptors: Arc<Descriptors>,
+    ) -> io::Result<Self> {
+        let file = storage.open_root(path)?;
+        let stat = storage.stat(&file, b"")?;
         let device = stat.inode.device;
-        let file_system = Arc::new(FileSystem::of_root(fd.as_fd(), &stat)?);
-        let mark = file_system.mark(fd.as_fd(), b"", &stat);
+        let file_system = Arc::new(FileSystem::new(storage.file_system(&file)?, device, 0));
+        let mark = file_system.mark(&*storage, (&file, b""), &stat);
         // Disk caches and clusters know a volume by this id.
         let id = identity::first_release_id(mark, &stat, device);
         let root = Arc::new(Node::new(id, mark, file_system.clone(), &stat));
-        root.place.lock().descriptor = Some(Descriptor::permanent(fd));
+        root.place.lock().descriptor = Some(Descriptor::permanent(file));
         let mut index = Index::default();
         index.insert(&root, device);
         Ok(Self {
@@ -112,7 +96,7 @@ impl Export {
             has_written: AtomicBool::new(false),
             displaced: AtomicBool::new(false),
             descriptors,
-            own_descriptors,
+            storage,
             nodes: Mutex::new(index),
             changes: AtomicU64::new(1),
             renames: Mutex::new(()),
@@ -161,14 +145,18 @@ impl Export {
     /// The node's attributes now.
     pub fn stat(&self, node: &Arc<Node>) -> Result<Stat> {
         let epoch = self.epoch();
-        let stat = Stat { epoch, ..Stat::of(&*self.descriptor(node, Rights::NONE)?)? };
+        let stat = Stat { epoch, ..self.stat_of(&*self.descriptor(node, Rights::NONE)?)? };
         if node.follows_birth() {
             node.note_birth(&stat);
         }
         Ok(stat)
     }
 
-    /// A descriptor that is open for at least `access`. `NONE` may give an `O_PATH` one.
+    pub fn stat_of(&self, file: &File) -> Result<Stat> {
+        self.storage.stat(file, b"")
+    }
+
+    /// A descriptor that is open for at least `access`.
     pub fn descriptor(&self, node: &Arc<Node>, access: Rights) -> Result<Arc<Descriptor>> {
         let found = match node.descriptor() {
             Some(descriptor) if descriptor.access.contains(access) => return Ok(descriptor),
@@ -183,7 +171,7 @@ impl Export {
         Ok(self.keep(node, fd, access))
     }
 
-    fn keep(&self, node: &Arc<Node>, fd: OwnedFd, access: Rights) -> Arc<Descriptor> {
+    fn keep(&self, node: &Arc<Node>, fd: File, access: Rights) -> Arc<Descriptor> {
         if access.contains(Rights::WRITE) {
             self.has_written.store(true, Ordering::Relaxed);
         }
@@ -191,19 +179,13 @@ impl Export {
     }
 
     /// Opens what `found` stands for again, with an offset of its own.
-    pub fn reopen(&self, node: &Node, found: &Descriptor, access: Rights) -> Result<OwnedFd> {
-        let writes = access.contains(Rights::WRITE);
-        let flags = match node.format {
-            libc::S_IFDIR if writes => return Err(Errno::ISDIR),
-            libc::S_IFREG if access == Rights::WRITE => OFlags::WRONLY,
-            libc::S_IFREG if writes => OFlags::RDWR,
-            libc::S_IFREG | libc::S_IFDIR => OFlags::RDONLY,
+    pub fn reopen(&self, node: &Node, found: &File, access: Rights) -> Result<File> {
+        match node.format {
+            libc::S_IFDIR if access.contains(Rights::WRITE) => return Err(Errno::ISDIR),
+            libc::S_IFREG | libc::S_IFDIR => {}
             _ => return Err(Errno::INVAL),
-        } | OFlags::CLOEXEC;
-        let (dir, name) = self.path_of(found);
-        let open = || {
-            self.descriptors.with_room(|| fs::openat(dir, name.as_c_str(), flags, Mode::empty()))
-        };
+        }
+        let open = || self.descriptors.with_room(|| self.storage.reopen(found, access));
         match open() {
             Err(Errno::ACCESS) => {}
             result => return result,
@@ -211,17 +193,21 @@ impl Export {
         // A client may have the file open from before its mode was narrowed, or have created it
         // read-only. An owner who is not root gets back in only by widening the mode for a moment.
         let _one_at_a_time = node.place.lock();
-        let mode = Stat::of(found)?.attr.mode;
-        let set =
-            |mode| fs::chmodat(dir, name.as_c_str(), Mode::from_raw_mode(mode), AtFlags::empty());
+        let mode = self.stat_of(found)?.attr.mode;
+        let set = |mode| self.storage.apply(Change::SetMode { file: found, mode });
         set(mode | u32::from(access.0) << 6).map_err(|_| Errno::ACCESS)?;
         let result = open();
         set(mode).and(result)
     }
 
-    /// A directory and a name in it that lead to what `descriptor` stands for, and no further.
-    pub fn path_of(&self, descriptor: &Descriptor) -> (BorrowedFd<'_>, DecInt) {
-        (self.own_descriptors.as_fd(), DecInt::new(descriptor.as_fd().as_raw_fd()))
+    /// Makes a change. One that creates a file may have to close others first.
+    pub fn apply(&self, change: Change<'_>) -> Result<Applied> {
+        match change {
+            Change::CreateFile { .. } | Change::CreateUnnamed { .. } => {
+                self.descriptors.with_room(|| self.storage.apply(change))
+            }
+            _ => self.storage.apply(change),
+        }
     }
 
     fn reach(&self, node: &Arc<Node>) -> Result<Arc<Descriptor>> {
@@ -275,18 +261,17 @@ impl Export {
     }
 
     fn step(&self, dir: &Descriptor, name: &[u8], node: &Arc<Node>) -> Result<Arc<Descriptor>> {
-        let fd = match self.open_in(dir, name, OFlags::PATH, Mode::empty()) {
+        let fd = match self.open_in(dir, name) {
             Err(Errno::NOENT) => return Err(Errno::STALE),
             result => result?,
         };
-        if !self.is(node, fd.as_fd(), b"", &Stat::of(&fd)?) {
+        if !self.is(node, (&fd, b""), &self.stat_of(&fd)?) {
             return Err(Errno::STALE);
         }
         Ok(self.descriptors.keep(node, fd, Rights::NONE))
     }
 
-    fn open_in(&self, dir: impl AsFd, name: &[u8], flags: OFlags, mode: Mode) -> Result<OwnedFd> {
-        let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        self.descriptors.with_room(|| fs::openat2(&dir, name, flags, mode, BENEATH))
+    fn open_in(&self, dir: &File, name: &[u8]) -> Result<File> {
+        self.descriptors.with_room(|| self.storage.open(dir, name))
     }
 }

@@ -7,10 +7,11 @@ use dafs_os::sync::Mutex;
 use dafs_proto::NodeId;
 use smallvec::SmallVec;
 
+use super::Descriptor;
 use super::file_system::FileSystem;
 use super::identity::{Basis, Mark};
-use super::{Descriptor, Inode, Stat, Storage};
 use crate::references::Referrers;
+use crate::storage::{Inode, Latency, Stat};
 use crate::watch::Watched;
 
 /// Directories between the root and a node that the server can open by its names.
@@ -75,8 +76,8 @@ impl Node {
     }
 
     /// What a call on it, or on a name in it, may cost.
-    pub fn storage(&self) -> Storage {
-        if self.has_remote_mount.load(Relaxed) { Storage::Remote } else { self.file_system.storage }
+    pub fn latency(&self) -> Latency {
+        if self.has_remote_mount.load(Relaxed) { Latency::Remote } else { self.file_system.latency }
     }
 
     pub fn shares_file_system(&self, other: &Self) -> bool {

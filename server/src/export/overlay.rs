@@ -4,15 +4,14 @@
 //! may repeat between layers, and those of directories may change at any time. Only the *file id*,
 //! which Linux gives from 6.6 on, stays the same through all that.
 
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use dafs_os::sync::Mutex;
 use dafs_proto::Rights;
 use rustc_hash::FxHashSet;
-use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
-use super::{Export, Node, mounts};
+use super::{Export, Node};
+use crate::storage::{Events, File, Storage, Watcher};
 
 /// Where the kernel's `struct ovl_fh` has its flags and the UUID of the file's layer.
 const FLAGS_AT: usize = 6;
@@ -34,7 +33,7 @@ struct Split {
     lives: FxHashSet<u64>,
     /// Nobody reads its events. It has one watch for each inode in the kernel, and so tells whether
     /// two names lead to the same, which `stat` does not. A watch also keeps that inode's file id.
-    inotify: Option<OwnedFd>,
+    watcher: Option<Box<dyn Watcher>>,
 }
 
 /// Whether no file of another layer can have this file id.
@@ -48,15 +47,7 @@ pub(super) fn has_lower_origin(file_id: &[u8]) -> bool {
 }
 
 impl Overlay {
-    pub fn new(device: u64) -> Self {
-        let mount = mounts::all().unwrap_or_default().into_iter().find(|it| it.device == device);
-        let splits_links = mount.is_none_or(|mount| {
-            let has = |start: &str| mount.options.iter().any(|option| option.starts_with(start));
-            // The kernel lists the option only where it differs from the default.
-            let default = std::fs::read("/sys/module/overlay/parameters/index");
-            let is_default = default.is_ok_and(|value| value.starts_with(b"Y"));
-            has("upperdir=") && !has("index=on") && (has("index=off") || !is_default)
-        });
+    pub fn new(splits_links: bool) -> Self {
         Self { splits_links, split: Mutex::default() }
     }
 
@@ -65,7 +56,8 @@ impl Overlay {
     /// the file has several links and a lower origin.
     pub fn split_number(
         &self,
-        (dir, name): (BorrowedFd<'_>, &[u8]),
+        storage: &dyn Storage,
+        (dir, name): (&File, &[u8]),
         life: u64,
         is_linked: bool,
     ) -> Option<u64> {
@@ -73,16 +65,10 @@ impl Overlay {
         if !(self.splits_links && is_linked || split.lives.contains(&life)) {
             return None;
         }
-        let mut path = format!("/proc/self/fd/{}", dir.as_raw_fd()).into_bytes();
-        let mut flags = WatchFlags::DELETE_SELF;
-        if !name.is_empty() {
-            path.extend([b"/", name].concat());
-            flags |= WatchFlags::DONT_FOLLOW;
+        if split.watcher.is_none() {
+            split.watcher = storage.watcher().ok();
         }
-        if split.inotify.is_none() {
-            split.inotify = inotify::init(CreateFlags::CLOEXEC).ok();
-        }
-        let watch = inotify::add_watch(split.inotify.as_ref()?, path, flags).ok()?;
+        let watch = split.watcher.as_ref()?.add(dir, name, Events::DELETE_SELF).ok()?;
         split.lives.insert(life);
         Some(watch as u64)
     }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use dafs_proto::{NodeId, Rights};
-use rustix::fs::{self, Mode, OFlags};
 use rustix::io::{Errno, Result};
 
+use super::Export;
 use super::identity::Basis;
-use super::{Export, Stat, Storage, mix};
+use crate::hash::mix;
 use crate::state::Root;
+use crate::storage::Latency;
 
 impl Export {
     /// The root, as the state directory records it.
@@ -23,7 +24,7 @@ impl Export {
             // The root of every XFS has the same handle.
             None => mix([stat.inode.number, life, stat.birth()]),
         };
-        let is_on_disk = file_system.storage == Storage::Disk;
+        let is_on_disk = file_system.latency == Latency::Disk;
         Ok(Root { id: self.root.id, mark, is_mount_point: stat.is_mount_root, is_on_disk })
     }
 
@@ -41,9 +42,10 @@ impl Export {
 
     /// Looks whether the path still leads to the root, and logs a change of that.
     pub fn check_path(&self) {
-        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let there = fs::open(&self.path, flags, Mode::empty()).and_then(Stat::of);
-        let served = self.descriptor(&self.root, Rights::NONE).and_then(|fd| Stat::of(&*fd));
+        let there = self.storage.open_root(&self.path);
+        let there = there.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO));
+        let there = there.and_then(|root| self.stat_of(&root));
+        let served = self.descriptor(&self.root, Rights::NONE).and_then(|fd| self.stat_of(&fd));
         let is_displaced = match (there, served) {
             (Ok(there), Ok(served)) => there.inode != served.inode,
             (Err(Errno::NOENT | Errno::NOTDIR), _) => true,

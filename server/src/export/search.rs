@@ -13,7 +13,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::fs::FileType;
 use rustix::io::{Errno, Result};
 
-use super::{Export, Node, read_names};
+use super::{Export, Node};
 
 /// The most names that one search reads.
 const MAX_SEARCHED: usize = 4 << 20;
@@ -77,25 +77,26 @@ impl Export {
         // only on the root's.
         let may_be_listed_right = dir.file_system.salt == 0 && dir.file_system.overlay.is_none();
         let mut is_listed_right = false;
-        read_names(&fd, 0, |entry| {
-            if (!is_listed_right
-                || search.inodes.contains(&entry.ino())
-                || matches!(entry.file_type(), FileType::Directory | FileType::Unknown))
-                && let Some((node, _)) = self.lookup(dir, &fd, entry.file_name().to_bytes())?
-            {
-                is_listed_right |=
-                    may_be_listed_right && !node.is_dir() && node.id.inode == entry.ino();
-                if search.wanted.remove(&node.id) {
-                    search.found.insert(node.id, node.clone());
+        self.storage
+            .list(&fd, 0, &mut |entry| {
+                if (!is_listed_right
+                    || search.inodes.contains(&entry.inode)
+                    || matches!(entry.format, FileType::Directory | FileType::Unknown))
+                    && let Some((node, _)) = self.lookup(dir, &fd, entry.name)?
+                {
+                    is_listed_right |=
+                        may_be_listed_right && !node.is_dir() && node.id.inode == entry.inode;
+                    if search.wanted.remove(&node.id) {
+                        search.found.insert(node.id, node.clone());
+                    }
+                    if node.is_dir() {
+                        search.directories.push_back(node);
+                    }
                 }
-                if node.is_dir() {
-                    search.directories.push_back(node);
-                }
-            }
-            search.names_left -= 1;
-            let done = search.names_left == 0 || search.wanted.is_empty();
-            Ok(if done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-        })
-        .map(drop)
+                search.names_left -= 1;
+                let done = search.names_left == 0 || search.wanted.is_empty();
+                Ok(if done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            })
+            .map(drop)
     }
 }

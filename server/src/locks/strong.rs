@@ -4,9 +4,7 @@
 //! range another client has written since, and roll that back.
 
 use std::collections::BTreeSet;
-use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use dafs_coherence::Need;
@@ -14,7 +12,7 @@ use dafs_proto::{Failure, Lock, LockRecovery, Mode, NodeId, Range, Rights};
 use rustix::io::Errno;
 
 use super::{Asker, LockTable, Locks};
-use crate::export::Node;
+use crate::export::{Descriptor, Node};
 use crate::state::Store;
 use crate::volume::{Locked, Volume};
 use crate::watch::Own;
@@ -190,9 +188,8 @@ impl Volume {
         self.lock().locks.table.rolled_back(rollback, done && stored);
     }
 
-    fn open_to_roll_back(&self, node: &Arc<Node>) -> io::Result<File> {
-        let descriptor = self.export.descriptor(node, Rights::READ | Rights::WRITE)?;
-        Ok(descriptor.as_fd().try_clone_to_owned()?.into())
+    fn open_to_roll_back(&self, node: &Arc<Node>) -> io::Result<Arc<Descriptor>> {
+        Ok(self.export.descriptor(node, Rights::READ | Rights::WRITE)?)
     }
 
     /// Stores the strong locks as they will be after `change`. The caller holds `storing`.

@@ -26,7 +26,7 @@ impl Step<'_> {
             }
             self.require(&node, &self.export.stat(&node)?, Rights::EXECUTE)?;
             let fd = self.export.descriptor(&node, Rights::NONE)?;
-            node = self.export.lookup(&node, &*fd, name)?.ok_or(Errno::NOENT)?.0;
+            node = self.export.lookup(&node, &fd, name)?.ok_or(Errno::NOENT)?.0;
         }
         self.document(self.volume.status(self.link, Some(&node)))
     }

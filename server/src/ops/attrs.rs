@@ -5,13 +5,13 @@ use std::sync::Arc;
 use dafs_coherence::Need;
 use dafs_proto::limits::MAX_OFFSET;
 use dafs_proto::{Changes, Mode, NewTime, NodeId, Outcome, Range, Rights};
-use rustix::fs::{self, AtFlags, Gid, Timespec, Timestamps, Uid};
 use rustix::io::Errno;
 
 use super::claims::would_wait;
 use super::grants::Offer;
 use super::{Result, Step, Stop, refuse};
-use crate::export::{Node, Stat};
+use crate::export::Node;
+use crate::storage::{Change, Stat};
 
 impl Step<'_> {
     pub(super) fn get_attr(&self, node: NodeId) -> Result<Outcome> {
@@ -117,21 +117,19 @@ impl Step<'_> {
 
     fn apply(&self, node: &Arc<Node>, stat: &Stat, changes: &Changes) -> Result<()> {
         let access = if changes.size.is_some() { Rights::WRITE } else { Rights::NONE };
-        let fd = self.export.descriptor(node, access)?;
-        let (dir, name) = self.export.path_of(&fd);
+        let file = &self.export.descriptor(node, access)?;
+        let Changes { uid, gid, atime, mtime, .. } = *changes;
         // `chown(-1, -1)` is all that is left if nothing else is asked for. It sets the change time.
-        if changes.uid.is_some() || changes.gid.is_some() || *changes == Changes::default() {
-            let (uid, gid) = (changes.uid.map(Uid::from_raw), changes.gid.map(Gid::from_raw));
-            self.change_attrs(node, || fs::chownat(&*fd, c"", uid, gid, AtFlags::EMPTY_PATH))?;
+        if uid.is_some() || gid.is_some() || *changes == Changes::default() {
+            self.change_attrs(node, Change::SetOwner { file, uid, gid })?;
         }
         if let Some(mode) = changes.mode {
             let is_servers = self.actor.user.uid != stat.attr.uid;
             let mode = if is_servers { self.mode_to_create(mode) } else { mode };
-            let mode = fs::Mode::from_raw_mode(mode);
-            self.change_attrs(node, || fs::chmodat(dir, name.as_c_str(), mode, AtFlags::empty()))?;
+            self.change_attrs(node, Change::SetMode { file, mode })?;
         }
         if let Some(size) = changes.size {
-            let truncate = || fs::ftruncate(&*fd, size);
+            let truncate = Change::SetSize { file, size };
             if size == stat.attr.size {
                 self.change_attrs(node, truncate)?;
                 // It cuts off the delayed writes of a client that has lost its delegation.
@@ -140,21 +138,9 @@ impl Step<'_> {
                 self.change(&[node], truncate)?;
             }
         }
-        if changes.atime.is_some() || changes.mtime.is_some() {
-            let times = timestamps(changes.atime, changes.mtime);
-            self.change_attrs(node, || {
-                fs::utimensat(dir, name.as_c_str(), &times, AtFlags::empty())
-            })?;
+        if atime.is_some() || mtime.is_some() {
+            self.change_attrs(node, Change::SetTimes { file, atime, mtime })?;
         }
         Ok(())
     }
-}
-
-pub(super) fn timestamps(atime: Option<NewTime>, mtime: Option<NewTime>) -> Timestamps {
-    let timespec = |time| match time {
-        None => Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
-        Some(NewTime::Now) => Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW },
-        Some(NewTime::At(time)) => Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() },
-    };
-    Timestamps { last_access: timespec(atime), last_modification: timespec(mtime) }
 }

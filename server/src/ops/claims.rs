@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use dafs_coherence::Need;
 use dafs_os::clock;
-use dafs_os::simulation::{self, DiskCall};
 use dafs_proto::{Failure, Mode, NodeId, Op, Range};
-use rustix::io::Errno;
 
 use super::permission::has_set_id;
 use super::read::room_in;
 use super::{Result, Step, Stop};
-use crate::export::{Node, Stat};
+use crate::export::Node;
+use crate::storage::{Applied, Area, Change, Stat};
 use crate::volume::Phase;
 use crate::watch::Own;
 
@@ -135,14 +134,11 @@ impl Step<'_> {
     }
 
     /// Changes the export, as the user. `changed` are the nodes whose data or names that touches.
-    pub fn change<T>(
-        &self,
-        changed: &[&Arc<Node>],
-        change: impl FnOnce() -> std::result::Result<T, Errno>,
-    ) -> Result<T> {
+    pub fn change(&self, changed: &[&Arc<Node>], change: Change<'_>) -> Result<Applied> {
         self.require_writable()?;
-        simulation::before(DiskCall::Change)?;
-        let act = || self.actor.act(|| self.volume.is_owner().then(change).transpose());
+        self.storage.await_writable(Area::Export)?;
+        let apply = || self.volume.is_owner().then(|| self.export.apply(change)).transpose();
+        let act = || self.actor.act(apply);
         let Some(result) = self.volume.watch.own(changed, Own::Contents, act).transpose() else {
             return Err(self.give_up());
         };
@@ -160,13 +156,9 @@ impl Step<'_> {
     }
 
     /// As [`change`](Self::change), of a node's attributes alone.
-    pub(super) fn change_attrs(
-        &self,
-        node: &Arc<Node>,
-        change: impl FnOnce() -> std::result::Result<(), Errno>,
-    ) -> Result<()> {
+    pub(super) fn change_attrs(&self, node: &Arc<Node>, change: Change<'_>) -> Result<()> {
         let changed = self.volume.watch.own(&[node], Own::Attrs, || self.change(&[], change));
-        changed.inspect(|()| self.redate(node))
+        changed.map(|_| self.redate(node))
     }
 
     /// After any change but a write-back, a file shows the times that the export gives it.

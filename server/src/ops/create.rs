@@ -5,14 +5,15 @@ use std::sync::Arc;
 use dafs_coherence::Need;
 use dafs_proto::limits::MAX_PATH;
 use dafs_proto::{Mode, NewMode, NewNode, NodeId, Outcome, Rights};
-use rustix::fs::{self, AtFlags, FileType};
+use rustix::fs::FileType;
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
 use super::grants::Offer;
 use super::permission::has_set_id;
 use super::{Result, Step, refuse};
-use crate::export::{Descriptor, Node, Stat};
+use crate::export::{Descriptor, Node};
+use crate::storage::{Change, Stat};
 use crate::watch::Own;
 
 impl Step<'_> {
@@ -42,13 +43,11 @@ impl Step<'_> {
         if matches!(format, FileType::BlockDevice | FileType::CharacterDevice) {
             self.unless_kernel_checks(|| self.actor.is_root(), Errno::PERM)?;
         }
-        let permissions = fs::Mode::from_raw_mode(mode);
-        self.change(&[&dir], || match *what {
-            NewNode::Directory => fs::mkdirat(&*fd, name, permissions),
-            NewNode::Symlink(ref target) => fs::symlinkat(target.as_slice(), &*fd, name),
-            NewNode::Special(device) => fs::mknodat(&*fd, name, format, permissions, device),
-        })?;
-        let (node, stat) = self.export.lookup(&dir, &*fd, name)?.ok_or(Errno::NOENT)?;
+        self.change(
+            &[&dir],
+            Change::CreateNode { dir: &fd, name, mode: mode | format.as_raw_mode(), what },
+        )?;
+        let (node, stat) = self.export.lookup(&dir, &fd, name)?.ok_or(Errno::NOENT)?;
         let stat = self.finish_creating(&dir, &node, stat, mode)?;
         let entry = self.entry(&node, &stat, Offer::SHARED)?;
         self.named(&dir, Some((node, entry)), true, false)
@@ -66,10 +65,7 @@ impl Step<'_> {
         self.unless_kernel_checks(is_safe, Errno::PERM)?;
         self.prepare_to_name(&dir, &[Need::attrs(node.id, Mode::Exclusive)])?;
         let source = self.export.descriptor(&node, Rights::NONE)?;
-        let (from, number) = self.export.path_of(&source);
-        self.change(&[&dir], || {
-            fs::linkat(from, number.as_c_str(), &*fd, name, AtFlags::SYMLINK_FOLLOW)
-        })?;
+        self.change(&[&dir], Change::Link { file: &source, dir: &fd, name })?;
         node.add_name(&dir, name);
         node.set_unsynced(true);
         node.unpin();
@@ -81,7 +77,7 @@ impl Step<'_> {
 
     fn vacant(&self, dir: NodeId, name: &[u8]) -> Result<(Arc<Node>, Arc<Descriptor>)> {
         let (dir, fd) = self.directory(dir)?;
-        match self.export.lookup(&dir, &*fd, name)? {
+        match self.export.lookup(&dir, &fd, name)? {
             Some(_) => refuse(Errno::EXIST),
             None => Ok((dir, fd)),
         }
@@ -127,10 +123,8 @@ impl Step<'_> {
             return Ok(stat);
         }
         let fd = self.export.descriptor(node, Rights::NONE)?;
-        let (dir, name) = self.export.path_of(&fd);
-        let mode = fs::Mode::from_raw_mode(stat.attr.mode | taken);
-        let chmod = || fs::chmodat(dir, name.as_c_str(), mode, AtFlags::empty());
-        self.volume.watch.own(&[node], Own::Attrs, chmod)?;
+        let chmod = Change::SetMode { file: &fd, mode: stat.attr.mode | taken };
+        self.volume.watch.own(&[node], Own::Attrs, || self.export.apply(chmod))?;
         Ok(self.export.stat(node)?)
     }
 }

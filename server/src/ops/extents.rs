@@ -5,14 +5,14 @@ use std::sync::Arc;
 use dafs_coherence::Need;
 use dafs_proto::limits::{MAX_COPY, MAX_OFFSET};
 use dafs_proto::{Mode, NodeId, Outcome, Range, Rights};
-use rustix::fs::{self, SeekFrom};
 use rustix::io::Errno;
 
 use super::claims::bytes;
 use super::grants::Offer;
 use super::permission::has_set_id;
 use super::{Result, Step, refuse};
-use crate::export::{Node, Stat};
+use crate::export::Node;
+use crate::storage::{Change, Stat};
 
 impl Step<'_> {
     pub(super) fn seek(&self, node: NodeId, offset: u64, hole: bool) -> Result<Outcome> {
@@ -30,17 +30,13 @@ impl Step<'_> {
             fd if fd.access == Rights::NONE => self.export.descriptor(&node, access)?,
             fd => fd,
         };
-        // Every read and write names its own offset, so the descriptor's is free to move.
-        match fs::seek(&*fd, if hole { SeekFrom::Hole(offset) } else { SeekFrom::Data(offset) }) {
-            Err(Errno::NXIO) => Ok(Outcome::Offset(None)),
-            found => Ok(Outcome::Offset(Some(found?))),
-        }
+        Ok(Outcome::Offset(self.storage.seek(&fd, offset, hole)?))
     }
 
     /// The kernel shares the blocks where the file system can.
     pub(super) fn copy(
         &self,
-        (from, mut from_offset): (NodeId, u64),
+        (from, from_offset): (NodeId, u64),
         (to, offset): (NodeId, u64),
         len: u64,
     ) -> Result<Outcome> {
@@ -70,16 +66,12 @@ impl Step<'_> {
         if len > 0 {
             let reader = self.export.descriptor(&from, Rights::READ)?;
             let writer = self.export.descriptor(&to, Rights::WRITE)?;
-            let (from_offset, mut to_offset) = (Some(&mut from_offset), offset);
-            count = self.change(&[&to], || {
-                fs::copy_file_range(
-                    &*reader,
-                    from_offset,
-                    &*writer,
-                    Some(&mut to_offset),
-                    len as usize,
-                )
-            })?;
+            let copy = Change::Copy {
+                from: (&reader, from_offset),
+                to: (&writer, offset),
+                len: len as usize,
+            };
+            count = self.change(&[&to], copy)?.count;
         }
         let state = self.state(&to, None, Offer::NOTHING)?;
         Ok(Outcome::Wrote { offset, count: count as u32, state })

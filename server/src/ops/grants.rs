@@ -11,7 +11,8 @@ use dafs_proto::{
 use rustix::io::Errno;
 
 use super::{Result, Step, refuse};
-use crate::export::{Node, Stat};
+use crate::export::Node;
+use crate::storage::Stat;
 use crate::volume::{Core, Phase};
 
 /// What to grant, as far as that takes no recall.

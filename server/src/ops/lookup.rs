@@ -5,12 +5,11 @@ use std::ops::ControlFlow;
 use dafs_coherence::Need;
 use dafs_proto::limits::MAX_LISTED;
 use dafs_proto::{Entry, Listed, Mode, NodeId, Outcome, Rights, State, Usage};
-use rustix::fs::{self, FileType, StatVfsMountFlags};
+use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::grants::Offer;
 use super::{Result, Step, refuse};
-use crate::export::read_names;
 
 /// The most that an entry with one range takes in a reply, with a cookie and a name's length.
 pub(super) const ENTRY_BYTES: usize = 148;
@@ -18,7 +17,7 @@ pub(super) const ENTRY_BYTES: usize = 148;
 impl Step<'_> {
     pub(super) fn lookup(&mut self, dir: NodeId, name: &[u8]) -> Result<Outcome> {
         let (dir, fd) = self.directory(dir)?;
-        let found = self.export.lookup(&dir, &*fd, name)?;
+        let found = self.export.lookup(&dir, &fd, name)?;
         self.claim(&[Need::names(dir.id, Mode::Shared)])?;
         let found = match found {
             Some((node, stat)) => Some((node.clone(), self.entry(&node, &stat, Offer::SHARED)?)),
@@ -42,12 +41,12 @@ impl Step<'_> {
         let fd = self.export.reopen(&dir, &fd, Rights::READ)?;
 
         let mut page = Vec::new();
-        let end = read_names(&fd, cookie, |it| {
-            let name = it.file_name().to_bytes();
+        let end = self.storage.list(&fd, cookie, &mut |it| {
+            let name = it.name;
             if page.len() == MAX_LISTED || self.reserve(ENTRY_BYTES + name.len()).is_err() {
                 return Ok(ControlFlow::Break(()));
             }
-            page.push((name.to_vec(), it.next_entry_cookie(), it.ino(), it.file_type()));
+            page.push((name.to_vec(), it.cookie, it.inode, it.format));
             Ok(ControlFlow::Continue(()))
         })?;
         if page.is_empty() && !end {
@@ -72,23 +71,16 @@ impl Step<'_> {
             return refuse(Errno::INVAL);
         }
         let fd = self.export.descriptor(&node, Rights::NONE)?;
-        let target = fs::readlinkat(&*fd, c"", Vec::new())?.into_bytes();
+        let target = self.storage.read_link(&fd)?;
         self.reserve(target.len())?;
         Ok(Outcome::Bytes(target))
     }
 
     pub(super) fn usage(&self) -> Result<Outcome> {
-        let usage = fs::fstatvfs(&*self.export.descriptor(&self.export.root, Rights::NONE)?)?;
-        Ok(Outcome::Usage(Usage {
-            block_size: usage.f_frsize,
-            blocks: usage.f_blocks,
-            blocks_free: usage.f_bfree,
-            blocks_available: usage.f_bavail,
-            files: usage.f_files,
-            files_free: usage.f_ffree,
-            read_only: self.link.principal.read_only
-                || usage.f_flag.contains(StatVfsMountFlags::RDONLY),
-        }))
+        let usage =
+            self.storage.usage(&*self.export.descriptor(&self.export.root, Rights::NONE)?)?;
+        let read_only = self.link.principal.read_only || usage.read_only;
+        Ok(Outcome::Usage(Usage { read_only, ..usage }))
     }
 }
 

@@ -28,9 +28,10 @@ use dafs_transport::MAX_MESSAGE;
 use rustix::io::Errno;
 
 pub(crate) use self::read::len_of;
-use crate::export::{Descriptor, Export, Node, Storage};
+use crate::export::{Descriptor, Export, Node};
 use crate::identity::{Actor, failure};
 use crate::link::Link;
+use crate::storage::{Latency, Storage};
 use crate::volume::Volume;
 
 /// The bytes of a reply that are kept for what is not of variable size: 64 outcomes and a failure.
@@ -110,6 +111,8 @@ impl Chain {
 pub(crate) struct Step<'a> {
     pub volume: &'a Arc<Volume>,
     pub export: &'a Export,
+    /// For reading. Every change goes through [`Step::change`].
+    storage: &'a dyn Storage,
     pub link: &'a Link,
     pub holder: Holder,
     pub claim: Claim,
@@ -124,8 +127,8 @@ pub(crate) struct Step<'a> {
     acted: Cell<bool>,
     /// Looked up at most once for each attempt, since the export can be remounted at any time.
     root_is_read_only: OnceCell<bool>,
-    /// The slowest storage among the nodes that the operation has named.
-    storage: Cell<Storage>,
+    /// The highest latency among the nodes that the operation has named.
+    latency: Cell<Latency>,
 }
 
 impl<'a> Step<'a> {
@@ -141,6 +144,7 @@ impl<'a> Step<'a> {
         Self {
             volume,
             export: &volume.export,
+            storage: &*volume.export.storage,
             link,
             holder: link.holder,
             claim,
@@ -152,7 +156,7 @@ impl<'a> Step<'a> {
             epoch: volume.export.epoch(),
             acted: Cell::new(false),
             root_is_read_only: OnceCell::new(),
-            storage: Cell::new(Storage::Memory),
+            latency: Cell::new(Latency::Memory),
         }
     }
 
@@ -168,7 +172,7 @@ impl<'a> Step<'a> {
         if !matches!(op, Op::WriteBack { .. } | Op::Commit { .. }) {
             self.chain.end_write_back(self.volume);
         }
-        if self.export.root.storage() == Storage::Remote {
+        if self.export.root.latency() == Latency::Remote {
             self.block()?;
         }
         if matches!(
@@ -257,8 +261,8 @@ impl<'a> Step<'a> {
             NodeId::CURRENT => self.chain.current.clone().ok_or(Errno::NOENT)?,
             _ => self.volume.lock().node(self.holder, id).ok_or(Errno::STALE)?,
         };
-        self.storage.set(self.storage.get().max(node.storage()));
-        if node.storage() == Storage::Remote {
+        self.latency.set(self.latency.get().max(node.latency()));
+        if node.latency() == Latency::Remote {
             self.block()?;
         }
         Ok(node)
@@ -302,7 +306,7 @@ impl<'a> Step<'a> {
 
     /// Leaves the connection's thread, unless the operation's nodes are in memory.
     fn block_on_disk(&self) -> Result<()> {
-        if self.storage.get() == Storage::Memory { Ok(()) } else { self.block() }
+        if self.latency.get() == Latency::Memory { Ok(()) } else { self.block() }
     }
 
     /// Takes room in the reply.

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use dafs_coherence::Need;
 use dafs_proto::{Entry, Failure, Mode, NewMode, NodeId, OpenFlags, Opens, Outcome, Range, Rights};
-use rustix::fs;
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
 use super::grants::Offer;
 use super::permission::has_set_id;
 use super::{Result, Step, Stop, refuse};
-use crate::export::{Descriptor, Node, Stat};
+use crate::export::{Descriptor, Node};
+use crate::storage::{Change, Stat};
 
 const READ_WRITE: Rights = Rights(Rights::READ.0 | Rights::WRITE.0);
 
@@ -19,7 +19,7 @@ impl Step<'_> {
     pub(super) fn open(&mut self, dir: NodeId, name: &[u8], flags: OpenFlags) -> Result<Outcome> {
         let (dir, fd) = self.directory(dir)?;
         let names = Need::names(dir.id, Mode::Shared);
-        let Some((node, stat)) = self.export.lookup(&dir, &*fd, name)? else {
+        let Some((node, stat)) = self.export.lookup(&dir, &fd, name)? else {
             return match flags.create {
                 Some(mode) => self.create_file(&dir, &fd, name, mode, flags),
                 None => self.claim(&[names]).and_then(|()| self.named(&dir, None, false, false)),
@@ -65,7 +65,8 @@ impl Step<'_> {
         let NewMode { masked, umasked } = flags.create.unwrap_or(0).into();
         let mode =
             self.mode_to_create(masked | if self.has_default_list(&dir) { umasked } else { 0 });
-        let file = self.change(&[], || self.export.create_unnamed(&fd, mode, flags.exclusive))?;
+        let create = Change::CreateUnnamed { dir: &fd, mode, exclusive: flags.exclusive };
+        let file = self.change(&[], create)?.into_file();
         let (node, stat) = self.export.adopt_unnamed(&dir, file)?;
         node.referrers.lock().removed = true;
         let stat = self.finish_creating(&dir, &node, stat, mode)?;
@@ -89,10 +90,10 @@ impl Step<'_> {
         flags: OpenFlags,
     ) -> Result<Outcome> {
         let mode = self.prepare_to_create(dir, mode.into())?;
-        let file = match self.change(&[dir], || self.export.create_file(fd, name, mode)) {
+        let file = match self.change(&[dir], Change::CreateFile { dir: fd, name, mode }) {
             // It was made directly in the export, just now.
             Err(Stop::Fail(Failure { code: libc::EEXIST, .. })) => return Err(Stop::Again),
-            result => result?,
+            result => result?.into_file(),
         };
         let (node, stat) = self.export.adopt(dir, name, file)?;
         let stat = self.finish_creating(dir, &node, stat, mode)?;
@@ -139,7 +140,7 @@ impl Step<'_> {
         if writes {
             let fd = self.export.descriptor(node, access)?;
             if flags.truncate {
-                self.change(&[node], || fs::ftruncate(&*fd, 0))?;
+                self.change(&[node], Change::SetSize { file: &fd, size: 0 })?;
             }
         }
         let mut entry = self.opened(node, stat, flags, false)?;

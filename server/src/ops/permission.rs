@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use dafs_proto::{Failure, Rights};
-use rustix::fs::{self, Access, AtFlags};
 use rustix::io::Errno;
 
 use super::{Result, Step, refuse};
-use crate::export::{Descriptor, Node, Stat};
+use crate::export::{Descriptor, Node};
 use crate::identity::Actor;
+use crate::storage::Stat;
 
 /// Whether a write by anyone but root changes the mode.
 pub(super) fn has_set_id(stat: &Stat) -> bool {
@@ -32,11 +32,7 @@ impl Step<'_> {
 
     /// The root answers for the nodes of a listing, which are not worth opening for this.
     fn is_mounted_read_only(&self, node: &Arc<Node>) -> bool {
-        let refuses_writes = |fd: Arc<Descriptor>| {
-            let (dir, name) = self.export.path_of(&fd);
-            fs::accessat(dir, name.as_c_str(), Access::WRITE_OK, AtFlags::empty())
-                == Err(Errno::ROFS)
-        };
+        let refuses_writes = |file: Arc<Descriptor>| self.storage.is_read_only(&file);
         let root = &self.export.root;
         let of_root =
             *self.root_is_read_only.get_or_init(|| root.descriptor().is_some_and(refuses_writes));

@@ -9,13 +9,14 @@ use dafs_os::clock;
 use dafs_proto::limits::{MAX_INLINE, MAX_OFFSET};
 use dafs_proto::{Destination, Failure, Mode, NodeId, Outcome, Range, Rights, Segment};
 use dafs_transport::Remote;
-use rustix::fs::{self, Advice};
-use rustix::io::{Errno, ReadWriteFlags, preadv, preadv2};
+use rustix::fs::Advice;
+use rustix::io::Errno;
 use smallvec::SmallVec;
 
 use super::claims::bytes;
 use super::{Result, Step, Stop, refuse};
-use crate::export::{Descriptor, Node, Storage};
+use crate::export::{Descriptor, Node};
+use crate::storage::Latency;
 
 pub(super) fn remotes(segments: &[Segment]) -> SmallVec<[Remote; 8]> {
     segments.iter().map(|&Segment { address, len, key }| Remote { address, len, key }).collect()
@@ -133,7 +134,8 @@ impl Step<'_> {
         self.block_on_disk()?;
         if !range.is_empty() && range.start <= MAX_OFFSET {
             let len = NonZeroU64::new(range.end - range.start).filter(|_| range.end <= MAX_OFFSET);
-            fs::fadvise(&*self.export.descriptor(&node, Rights::READ)?, range.start, len, advice)?;
+            let file = self.export.descriptor(&node, Rights::READ)?;
+            self.storage.advise(&file, range.start, len, advice)?;
         }
         Ok(Outcome::Done)
     }
@@ -148,7 +150,7 @@ impl Step<'_> {
 
     /// Whether a read stops at the first page that is not in the page cache.
     fn avoids_disk(&self) -> bool {
-        !self.may_block && self.storage.get() != Storage::Memory
+        !self.may_block && self.latency.get() != Latency::Memory
     }
 
     fn read_inline(&self, fd: &Descriptor, offset: u64, len: usize) -> Result<Vec<u8>> {
@@ -159,16 +161,6 @@ impl Step<'_> {
     }
 
     fn fill(&self, fd: &Descriptor, offset: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        if self.avoids_disk() {
-            match preadv2(fd, into, offset, ReadWriteFlags::NOWAIT) {
-                // A file system that cannot tell whether it would wait is read in the pool.
-                Err(Errno::AGAIN | Errno::OPNOTSUPP) => return Ok(0),
-                result => return Ok(result?),
-            }
-        }
-        Ok(match into {
-            [buffer] => rustix::io::pread(fd, &mut **buffer, offset),
-            _ => preadv(fd, into, offset),
-        }?)
+        Ok(self.storage.read(fd, offset, into, !self.avoids_disk())?)
     }
 }

@@ -11,7 +11,8 @@ use rustix::io::Errno;
 use super::grants::Offer;
 use super::lookup::ENTRY_BYTES;
 use super::{Result, Step, refuse};
-use crate::export::{Node, Stat};
+use crate::export::Node;
+use crate::storage::Stat;
 use crate::volume::Phase;
 
 /// What one more range takes in a reply.
@@ -82,7 +83,7 @@ impl Step<'_> {
         let Some((dir, fd)) = parent.and_then(|parent| self.directory(parent.id).ok()) else {
             return Ok(None);
         };
-        match self.export.lookup(&dir, &*fd, &old.name) {
+        match self.export.lookup(&dir, &fd, &old.name) {
             Err(error @ (Errno::IO | Errno::NOMEM)) => refuse(error),
             found => Ok(found.ok().flatten().map(|it| it.0).filter(|node| node.id == old.node)),
         }

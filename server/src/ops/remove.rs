@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use dafs_coherence::{Holder, Need};
 use dafs_proto::{Attr, Failure, Mode, NodeId, Outcome, Range, Rights, Time, Update};
-use rustix::fs::{self, AtFlags, RenameFlags};
 use rustix::io::Errno;
 use smallvec::{SmallVec, smallvec};
 
 use super::grants::Offer;
 use super::{Result, Step, refuse};
-use crate::export::{Descriptor, Node, Stat};
+use crate::export::{Descriptor, Node};
+use crate::storage::{Change, Stat};
 
 /// Freeing a file with more 512-byte blocks than this takes long enough to delay other requests.
 const LARGE: u64 = 16 << 10;
@@ -41,13 +41,12 @@ impl Step<'_> {
     ) -> Result<Outcome> {
         let (dir, fd) = self.directory(dir)?;
         self.require_writable()?;
-        let (node, stat) = self.export.lookup(&dir, &*fd, name)?.ok_or(Errno::NOENT)?;
+        let (node, stat) = self.export.lookup(&dir, &fd, name)?.ok_or(Errno::NOENT)?;
         self.require_to_name(&dir, Some(&stat))?;
         self.block_if_large(&stat)?;
         self.claim(&[Need::names(dir.id, Mode::Exclusive), Need::attrs(node.id, Mode::Exclusive)])?;
         let victim = self.keep_for_openers(node, stat, &dir, name, closed)?;
-        let flags = if directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
-        self.change(&[&dir], || fs::unlinkat(&*fd, name, flags))?;
+        self.change(&[&dir], Change::Remove { dir: &fd, name, directory })?;
         let state = self.state(&dir, None, Offer::NOTHING)?;
         let (victim, dropped) = self.finish_removal(victim, state.attr.ctime);
         Ok(Outcome::Removed { dir: state, victim, dropped })
@@ -66,8 +65,8 @@ impl Step<'_> {
         let (from_dir, from_fd) = self.directory(from_dir)?;
         let (to_dir, to_fd) = self.directory(to_dir)?;
         self.require_writable()?;
-        let (moved, stat) = self.export.lookup(&from_dir, &*from_fd, from)?.ok_or(Errno::NOENT)?;
-        let other = self.export.lookup(&to_dir, &*to_fd, to)?;
+        let (moved, stat) = self.export.lookup(&from_dir, &from_fd, from)?.ok_or(Errno::NOENT)?;
+        let other = self.export.lookup(&to_dir, &to_fd, to)?;
         let exchange = flags == libc::RENAME_EXCHANGE;
         match &other {
             Some(_) if flags == libc::RENAME_NOREPLACE => return refuse(Errno::EXIST),
@@ -100,8 +99,7 @@ impl Step<'_> {
         };
         if !same {
             let _ahead = self.export.renames.lock();
-            let flags = RenameFlags::from_bits_retain(flags);
-            let rename = || fs::renameat_with(&*from_fd, from, &*to_fd, to, flags);
+            let rename = Change::Rename { from: (&from_fd, from), to: (&to_fd, to), flags };
             self.change(&[&from_dir, &to_dir], rename)?;
             move_name(&moved, (&from_dir, from), (&to_dir, to));
             if let Some((other, _)) = other.as_ref().filter(|_| exchange) {
@@ -182,7 +180,7 @@ impl Step<'_> {
     fn finish_removal(&self, victim: Victim<'_>, time: Time) -> (Update, bool) {
         let Victim { node, stat, dir, name, openers, descriptor } = victim;
         let last = is_last(&node, &stat);
-        let attr = match descriptor.as_deref().map(Stat::of) {
+        let attr = match descriptor.as_ref().map(|file| self.export.stat_of(file)) {
             Some(Ok(stat)) => stat.attr,
             _ => {
                 Attr { links: if last { 0 } else { stat.attr.links - 1 }, ctime: time, ..stat.attr }

@@ -1,23 +1,21 @@
 //! `Write`, `Append`, `WriteBack`, `Allocate` and `Commit`.
 
 use std::io::IoSlice;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use dafs_coherence::Need;
 use dafs_os::clock;
-use dafs_os::simulation::{self, DiskCall};
 use dafs_proto::limits::MAX_OFFSET;
 use dafs_proto::{Data, Failure, Mode, NewTime, NodeId, Outcome, Range, Rights, Time, feature};
-use rustix::fs::{self, FallocateFlags};
-use rustix::io::{Errno, pwritev};
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
 use smallvec::SmallVec;
 
-use super::attrs::timestamps;
 use super::grants::Offer;
 use super::read::{len_of, remotes};
 use super::{Result, Step, Stop, refuse};
-use crate::export::{Descriptor, Node, Storage};
+use crate::export::{Descriptor, Node};
+use crate::storage::{Change, Latency};
 
 /// How many bytes were written, and what stopped the rest.
 type Written = (usize, Option<Errno>);
@@ -55,7 +53,7 @@ impl Step<'_> {
         let fd = self.export.descriptor(&node, Rights::WRITE)?;
         let (count, error) = self.put(&node, &fd, range.start, data, offset.is_none())?;
         if error.is_none() && total > len(data) {
-            self.change(&[&node], || fs::ftruncate(&*fd, range.end))?;
+            self.change(&[&node], Change::SetSize { file: &fd, size: range.end })?;
         }
         if let Some(error) = error.filter(|_| count == 0) {
             return refuse(error);
@@ -124,8 +122,7 @@ impl Step<'_> {
         let stat = self.export.stat(&node)?;
         self.claim_to_write(&node, &stat, if shifts { tail } else { range })?;
         let fd = self.export.descriptor(&node, Rights::WRITE)?;
-        // It may have changed the file before it failed.
-        self.change(&[&node], || Ok(fs::fallocate(&*fd, flags, offset, len)))??;
+        self.change(&[&node], Change::Allocate { file: &fd, mode, offset, len })?.whole()?;
         let mut state = self.state(&node, None, Offer::NOTHING)?;
         if shifts {
             self.keep_tail(&node, tail, &mut state);
@@ -147,12 +144,13 @@ impl Step<'_> {
             let keeps_order = self.link.features & feature::SHOWN_CTIME != 0;
             let mtime = self.volume.write_times.commit(node.id, written, keeps_order);
             // Only the owner may set it. For others, the time of the write-back stands.
-            if let Some(times) = mtime.map(|mtime| timestamps(None, Some(NewTime::At(mtime)))) {
-                let _ = self.change_attrs(&node, || fs::futimens(&*fd, &times));
+            if let mtime @ Some(_) = mtime.map(NewTime::At) {
+                let _ =
+                    self.change_attrs(&node, Change::SetTimes { file: &fd, atime: None, mtime });
             }
         }
         self.chain.end_write_back(self.volume);
-        if node.storage() != Storage::Memory {
+        if node.latency() != Latency::Memory {
             let synced = self.sync(&node);
             self.volume.lock().table.progress(self.holder, node.id, clock::now());
             self.check_earlier_syncs(&node).and(synced)?;
@@ -184,7 +182,7 @@ impl Step<'_> {
                 Rights::NONE => {
                     self.volume.sync(node, &*self.export.descriptor(node, Rights::READ)?)
                 }
-                _ => self.volume.sync(node, &*fd),
+                _ => self.volume.sync(node, &fd),
             }
         };
         if node.is_file() || node.is_dir() {
@@ -214,8 +212,10 @@ impl Step<'_> {
         data: &Data,
         is_append: bool,
     ) -> Result<Written> {
-        let put = |offset, buffers: &[IoSlice<'_>]| {
-            self.change(&[node], || Ok(write_all(fd, offset, buffers)))
+        let put = |offset, buffers: &[IoSlice<'_>]| -> Result<Written> {
+            let applied =
+                self.change(&[node], Change::Write { file: fd, offset, data: buffers })?;
+            Ok((applied.count, applied.stopped_by))
         };
         let segments = match data {
             Data::Inline(bytes) => return put(offset, &[IoSlice::new(bytes)]),
@@ -240,26 +240,4 @@ impl Step<'_> {
         self.chain.exposed += len_of(segments);
         written
     }
-}
-
-fn write_all(fd: &Descriptor, offset: u64, buffers: &[IoSlice<'_>]) -> Written {
-    let end = offset + buffers.iter().map(|buffer| buffer.len() as u64).sum::<u64>();
-    if let Err(error) = simulation::before(DiskCall::Write(fd.as_fd(), offset..end)) {
-        return (0, Some(error));
-    }
-    let mut buffers = SmallVec::<[_; 8]>::from_slice(buffers);
-    let mut left = &mut buffers[..];
-    IoSlice::advance_slices(&mut left, 0);
-    let mut count = 0;
-    while !left.is_empty() {
-        match pwritev(fd, left, offset + count as u64) {
-            Ok(0) => return (count, Some(Errno::IO)),
-            Ok(written) => {
-                count += written;
-                IoSlice::advance_slices(&mut left, written);
-            }
-            Err(error) => return (count, Some(error)),
-        }
-    }
-    (count, None)
 }

@@ -8,7 +8,7 @@ use std::io;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::Store;
-use crate::export::mix;
+use crate::hash::mix;
 
 const NAME: &str = "boot";
 
@@ -53,7 +53,9 @@ mod tests {
     #[test]
     fn the_number_changes_exactly_when_writes_may_be_lost() {
         let home = tempfile::tempdir().unwrap();
-        let store = Store::at(home.path().into()).unwrap();
+        let store =
+            Store::at(std::sync::Arc::new(crate::storage::Local::default()), home.path().into())
+                .unwrap();
         let first = store.enter_boot(1).unwrap();
         assert_eq!(store.enter_boot(1).unwrap(), first, "a restart on one host");
         store.pass_boot_on(first).unwrap();

@@ -3,43 +3,36 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::os::fd::AsFd;
 
-use dafs_os::simulation::{self, DiskCall};
-use dafs_proto::limits::MAX_XATTR;
-use rustix::buffer::spare_capacity;
-use rustix::fs::{self, XattrFlags};
 use rustix::io::Errno;
 
 use super::record;
+use crate::storage::{Change, File, Storage};
 
 /// The name of the extended attribute. Clients can neither see nor set it.
 pub(crate) const NAME: &str = "user.dafs.untrusted";
 
-pub(crate) fn read(root: impl AsFd) -> io::Result<BTreeSet<u64>> {
-    let mut bytes = Vec::with_capacity(MAX_XATTR);
-    match fs::fgetxattr(root, NAME, spare_capacity(&mut bytes)) {
+pub(crate) fn read(storage: &dyn Storage, root: &File) -> io::Result<BTreeSet<u64>> {
+    match storage.get_xattr(root, NAME.as_bytes()) {
         Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(BTreeSet::new()),
-        result => result.map_err(io::Error::from).and_then(|_| record::decode(&bytes)),
+        result => result.map_err(io::Error::from).and_then(|bytes| record::decode(&bytes)),
     }
     .map_err(|cause| error("read", cause))
 }
 
 /// Replaces the marks. With no client left, the attribute goes.
-pub(crate) fn write(root: impl AsFd, clients: &BTreeSet<u64>) -> io::Result<()> {
+pub(crate) fn write(storage: &dyn Storage, root: &File, clients: &BTreeSet<u64>) -> io::Result<()> {
     let replace = || {
-        if clients.is_empty() {
-            match fs::fremovexattr(&root, NAME) {
-                Ok(()) => {}
-                // No attempt to set it can have worked.
-                Err(_) if read(&root).is_ok_and(|marked| marked.is_empty()) => return Ok(()),
-                Err(error) => return Err(error.into()),
+        let bytes = (!clients.is_empty()).then(|| record::encode(clients)).transpose()?;
+        let (name, value) = (NAME.as_bytes(), bytes.as_deref());
+        match storage.apply(Change::SetXattr { file: root, name, value, flags: 0 }) {
+            Ok(_) => Ok(storage.sync(root)?),
+            // There is nothing to remove, so no attempt to set it can have worked.
+            Err(_) if value.is_none() && read(storage, root).is_ok_and(|it| it.is_empty()) => {
+                Ok(())
             }
-        } else {
-            simulation::before(DiskCall::Write(root.as_fd(), 0..0))?;
-            fs::fsetxattr(&root, NAME, &record::encode(clients)?, XattrFlags::empty())?;
+            Err(error) => Err(error.into()),
         }
-        Ok(crate::export::sync(&root)?)
     };
     replace().map_err(|cause| error("write", cause))
 }

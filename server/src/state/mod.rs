@@ -18,9 +18,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use dafs_os::simulation::{self, DiskCall};
 
 use crate::ownership::OwnershipLease;
+use crate::storage::{Area, Storage};
 pub(crate) use root::Root;
 pub(crate) use share::Share;
 
@@ -30,8 +30,9 @@ const TRUSTED: &str = "client-";
 const EXPIRED: &str = "expired-";
 
 /// One volume's directory in the state directory.
-#[derive(Debug)]
 pub(crate) struct Store {
+    /// The storage of the export, which has the files that are rolled back.
+    storage: Arc<dyn Storage>,
     path: PathBuf,
     dir: File,
     /// Nothing is written once it is over.
@@ -58,13 +59,14 @@ impl Store {
     /// Opens or makes the state of the volume at `export`. Without a cluster's `ownership`, no other
     /// server can open it meanwhile.
     pub fn open(
+        storage: Arc<dyn Storage>,
         state_dir: &Path,
         export: &Path,
         lease: Duration,
         ownership: Option<Arc<OwnershipLease>>,
     ) -> io::Result<(Self, Earlier)> {
         let export = export.canonicalize()?;
-        let mut store = Self::at(state_dir.join(directory_name(&export)))?;
+        let mut store = Self::at(storage, state_dir.join(directory_name(&export)))?;
         match ownership {
             Some(ownership) => store.ownership = ownership,
             None => store.lock(&export, File::try_lock)?,
@@ -84,12 +86,12 @@ impl Store {
         Ok((store, Earlier { lease: before, clients }))
     }
 
-    fn at(path: PathBuf) -> io::Result<Self> {
+    fn at(storage: Arc<dyn Storage>, path: PathBuf) -> io::Result<Self> {
         let dir = create_directory(&path).map_err(|error| {
             let reason = format!("cannot keep state in {path:?}: {error}; pass --state-dir");
             io::Error::new(error.kind(), reason)
         })?;
-        Ok(Self { path, dir, ownership: Arc::new(OwnershipLease::endless()) })
+        Ok(Self { storage, path, dir, ownership: Arc::new(OwnershipLease::endless()) })
     }
 
     /// Notes a client that the next server must wait for, and whether that may let it reclaim. It
@@ -135,7 +137,7 @@ impl Store {
 
     /// The path of a file that is about to change.
     fn own(&self, name: &str) -> io::Result<PathBuf> {
-        simulation::before(DiskCall::State)?;
+        self.storage.await_writable(Area::State)?;
         let path = self.path.join(name);
         let deposed = || io::Error::other("this server is no longer the volume's owner");
         self.ownership.holds().then_some(path).ok_or_else(deposed)
@@ -228,9 +230,11 @@ mod tests {
 
     use super::*;
     use crate::locks::Stored;
+    use crate::storage::Local;
 
     fn open(home: &TempDir, lease: u64) -> io::Result<(Store, Earlier)> {
         Store::open(
+            Arc::new(Local::default()),
             &home.path().join("a/state"),
             Path::new("/"),
             Duration::from_secs(lease),
@@ -265,7 +269,12 @@ mod tests {
         let clients = vec![(0xa1, true), (0xb2, false)];
         assert_eq!(earlier, Earlier { lease: Duration::from_secs(30), clients });
         assert_eq!(store.enter_boot(0xc3).unwrap(), 0xd4);
-        assert_eq!(Share::join(&home.path().join("a/state"), "/".as_ref()).unwrap().identity, 0x51);
+        assert_eq!(
+            Share::join(store.storage.clone(), &home.path().join("a/state"), "/".as_ref())
+                .unwrap()
+                .identity,
+            0x51
+        );
 
         let (family, mode) = (LockFamily::Range, Mode::Exclusive);
         let (range, recovery) = (Range::new(2, 8), LockRecovery::AutoRecover);
@@ -276,7 +285,9 @@ mod tests {
 
         let path = home.path().join("file");
         fs::write(&path, "<<during>>").unwrap();
-        store.undo(9, &File::options().write(true).open(&path).unwrap(), range).unwrap();
+        store
+            .undo(9, &crate::fuzzing::open_to_write(&*store.storage, &path).unwrap(), range)
+            .unwrap();
         assert_eq!(fs::read(path).unwrap(), b"<<before>>");
     }
 
@@ -291,7 +302,7 @@ mod tests {
             let newer = if (10..12).contains(&at) { "run a newer dafs" } else { "is damaged" };
             for (bytes, expected) in [(&flipped[..], newer), (&good[..at], "is damaged")] {
                 fs::write(&path, bytes).unwrap();
-                let error = open(&home, 1).unwrap_err().to_string();
+                let error = open(&home, 1).map(drop).unwrap_err().to_string();
                 assert!(error.contains(expected) && error.contains("/volume\""), "{at}: {error}");
             }
         }

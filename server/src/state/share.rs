@@ -3,6 +3,9 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
+
+use crate::storage::Storage;
 
 use super::{Store, directory_name, numbered};
 
@@ -17,10 +20,10 @@ pub(crate) struct Share {
 
 impl Share {
     /// It changes nothing that the volume's owner uses.
-    pub fn join(state_dir: &Path, export: &Path) -> io::Result<Self> {
+    pub fn join(storage: Arc<dyn Storage>, state_dir: &Path, export: &Path) -> io::Result<Self> {
         let export = export.canonicalize()?;
         let path = state_dir.join(directory_name(&export));
-        let store = Store::at(path)?;
+        let store = Store::at(storage, path)?;
         store.lock(&export, File::try_lock_shared)?;
         loop {
             if let Some(identity) = store.read(IDENTITY)? {

@@ -1,13 +1,14 @@
 //! What a range held when it was locked, so that it can be put back.
 
-use std::fs::File;
-use std::io::{self, Write};
+use std::fs;
+use std::io::{self, IoSlice, IoSliceMut, Write};
 use std::os::unix::fs::FileExt;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use dafs_proto::Range;
 
 use super::{Store, numbered, record};
+use crate::storage::{Applied, Change, File};
 
 /// The most bytes that one lock can roll back.
 const MAX_UNDO: u64 = 1 << 30;
@@ -26,7 +27,7 @@ struct Header {
 impl Store {
     /// Keeps what `file` has in `range`, and its size.
     pub fn save_undo(&self, number: u64, file: &File, range: Range) -> io::Result<()> {
-        let file_size = file.metadata()?.len();
+        let file_size = self.storage.stat(file, b"")?.attr.size;
         let len = range.end.min(file_size).saturating_sub(range.start);
         if len > MAX_UNDO {
             let reason = format!("one lock can roll back {} GiB; lock less", MAX_UNDO >> 30);
@@ -36,7 +37,8 @@ impl Store {
         let save = || {
             let mut undo = self.create(&name)?;
             let mut checksum = crc32fast::Hasher::new();
-            read_chunks(file, range.start, len, |at, chunk| {
+            let read = |into: &mut [u8], at| self.read_exact(file, into, at);
+            read_chunks(read, range.start, len, |at, chunk| {
                 checksum.update(chunk);
                 undo.write_all_at(chunk, HEADER + at)
             })?;
@@ -55,21 +57,22 @@ impl Store {
         let name = numbered(PREFIX, number);
         let (undo, header) = self.open_undo(&name).map_err(|it| self.error("read", &name, it))?;
         let Header { file_size, start, len, .. } = header;
-        let size = file.metadata()?.len();
+        let size = self.storage.stat(file, b"")?.attr.size;
         // The next owner rolls back too, and then lets others write.
         let is_owner = || self.own(&name).map(drop);
         is_owner()?;
         // What the holder added goes first, since it may have filled the disk.
         let added = Range::new(range.start.max(file_size), range.end.min(size));
         if range.start <= file_size && size <= range.end && file_size <= range.end {
-            file.set_len(file_size)?;
+            self.storage.apply(Change::SetSize { file, size: file_size })?;
         } else if !added.is_empty() {
-            zero(file, added)?;
+            self.zero(file, added)?;
         }
         let first = range.start.max(start);
         let count = range.end.min(start.saturating_add(len)).saturating_sub(first);
-        let put = |at, chunk: &[u8]| is_owner().and_then(|()| file.write_all_at(chunk, first + at));
-        read_chunks(&undo, HEADER + (first - start), count, put)
+        let put =
+            |at, chunk: &[u8]| is_owner().and_then(|()| self.write_all(file, chunk, first + at));
+        read_chunks(|into, at| undo.read_exact_at(into, at), HEADER + (first - start), count, put)
     }
 
     /// Removes the undo files that are not `needed`, which is asked once they are listed.
@@ -78,16 +81,50 @@ impl Store {
         unneeded.try_for_each(|number| self.remove(&numbered(PREFIX, number)))
     }
 
-    fn open_undo(&self, name: &str) -> io::Result<(File, Header)> {
-        let undo = File::open(self.path.join(name))?;
+    fn read_exact(&self, file: &File, into: &mut [u8], offset: u64) -> io::Result<()> {
+        let mut done = 0;
+        while done < into.len() {
+            let rest = &mut [IoSliceMut::new(&mut into[done..])];
+            match self.storage.read(file, offset + done as u64, rest, true)? {
+                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+                count => done += count,
+            }
+        }
+        Ok(())
+    }
+
+    fn write_all(&self, file: &File, data: &[u8], offset: u64) -> io::Result<()> {
+        let data = &[IoSlice::new(data)];
+        Ok(self.storage.apply(Change::Write { file, offset, data })?.whole()?)
+    }
+
+    fn zero(&self, file: &File, Range { start, end }: Range) -> io::Result<()> {
+        let mode = (libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE) as u32;
+        let punch = Change::Allocate { file, mode, offset: start, len: end - start };
+        if self.storage.apply(punch).and_then(Applied::whole).is_ok() {
+            return Ok(());
+        }
+        let zeros = vec![0; CHUNK as usize];
+        let mut offsets = (start..end).step_by(CHUNK as usize);
+        offsets
+            .try_for_each(|at| self.write_all(file, &zeros[..(end - at).min(CHUNK) as usize], at))
+    }
+
+    fn open_undo(&self, name: &str) -> io::Result<(fs::File, Header)> {
+        let undo = fs::File::open(self.path.join(name))?;
         let mut bytes = [0; HEADER as usize];
         undo.read_exact_at(&mut bytes, 0)?;
         let header: Header = record::decode(&bytes)?;
         let mut checksum = crc32fast::Hasher::new();
-        read_chunks(&undo, HEADER, header.len, |_, chunk| {
-            checksum.update(chunk);
-            Ok(())
-        })?;
+        read_chunks(
+            |into, at| undo.read_exact_at(into, at),
+            HEADER,
+            header.len,
+            |_, chunk| {
+                checksum.update(chunk);
+                Ok(())
+            },
+        )?;
         if checksum.finalize() == header.checksum {
             Ok((undo, header))
         } else {
@@ -98,7 +135,7 @@ impl Store {
 
 /// Shows `visit` each chunk, with its distance from `start`.
 fn read_chunks(
-    file: &File,
+    read_exact: impl Fn(&mut [u8], u64) -> io::Result<()>,
     start: u64,
     len: u64,
     mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>,
@@ -106,18 +143,7 @@ fn read_chunks(
     let mut buffer = vec![0; len.min(CHUNK) as usize];
     (0..len).step_by(CHUNK as usize).try_for_each(|at| {
         let chunk = &mut buffer[..(len - at).min(CHUNK) as usize];
-        file.read_exact_at(chunk, start + at)?;
+        read_exact(chunk, start + at)?;
         visit(at, chunk)
     })
-}
-
-fn zero(file: &File, Range { start, end }: Range) -> io::Result<()> {
-    use rustix::fs::{FallocateFlags, fallocate};
-    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    if fallocate(file, flags, start, end - start).is_ok() {
-        return Ok(());
-    }
-    let zeros = vec![0; CHUNK as usize];
-    let mut offsets = (start..end).step_by(CHUNK as usize);
-    offsets.try_for_each(|at| file.write_all_at(&zeros[..(end - at).min(CHUNK) as usize], at))
 }

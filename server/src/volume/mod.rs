@@ -25,6 +25,7 @@ use dafs_proto::ServerMessage;
 
 pub(crate) use self::core::{Core, Phase};
 use self::records::{Marked, Records};
+pub(crate) use self::timer::PERIOD;
 use crate::export::Export;
 use crate::host::Host;
 use crate::locks::Locks;
@@ -105,7 +106,7 @@ impl Volume {
             host: host.clone(),
             lease: host.lease,
             instance: dafs_os::clock::wall().as_nanos(),
-            watch: Watch::new(),
+            watch: Watch::new(&*host.storage),
             storing: Mutex::new(()),
             alarm: Condvar::new(),
             watch_alarm: Condvar::new(),
@@ -116,7 +117,7 @@ impl Volume {
         let (timed, watched) = (volume.clone(), volume.clone());
         let timer = thread::spawn("dafs-leases", move || timed.keep_time())?;
         volume.threads.lock().push(timer);
-        if volume.watch.is_real() {
+        if host.storage.has_outside_writers() {
             let watcher = thread::spawn("dafs-watch", move || watched.watch_export());
             let watcher = watcher.inspect_err(|_| volume.close())?;
             volume.threads.lock().push(watcher);

@@ -56,7 +56,8 @@ impl Records {
     pub fn inherit(export: &Export, earlier: &mut Earlier) -> (Self, Marked) {
         let root = export.descriptor(&export.root, Rights::READ);
         // A root that the server cannot open, it cannot have marked.
-        let marked = root.map_or_else(|_| Ok(Marked::new()), |root| marks::read(&*root));
+        let marked =
+            root.map_or_else(|_| Ok(Marked::new()), |root| marks::read(&*export.storage, &root));
         let marked = marked.unwrap_or_else(|error| {
             tracing::warn!("no client may reclaim its delegations: {error}");
             earlier.clients.iter().map(|&(client, _)| client).collect()
@@ -253,6 +254,7 @@ impl Volume {
         if !self.is_owner() {
             return Err(io::Error::other("this server is no longer the volume's owner"));
         }
-        marks::write(&*self.export.descriptor(&self.export.root, Rights::READ)?, marked)
+        let root = self.export.descriptor(&self.export.root, Rights::READ)?;
+        marks::write(&*self.export.storage, &root, marked)
     }
 }

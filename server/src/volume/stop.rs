@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn resigning_waits_for_a_rollback_and_then_stops_every_write() {
         let [export, state] = [(); 2].map(|()| tempfile::TempDir::new().unwrap());
-        let host = Arc::new(Host::new(Duration::from_secs(20)));
+        let host = Arc::new(Host::new(Duration::from_secs(20), Default::default()));
         let ownership = Some(Arc::new(OwnershipLease::endless()));
         let volume = open_volume(&host, "data", export.path(), state.path(), ownership).unwrap();
         volume.close();

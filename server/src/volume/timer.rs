@@ -20,7 +20,7 @@ const RETENTION: Duration = Duration::from_secs(600);
 const REMOVED_FILE_LEASES: u32 = 5;
 /// How often each thread has a look while there are clients. Waiting for inotify instead would
 /// wake a thread for each of the server's own writes.
-const PERIOD: Duration = Duration::from_millis(25);
+pub(crate) const PERIOD: Duration = Duration::from_millis(25);
 const NEVER: Duration = Duration::from_secs(24 * 3600);
 
 /// What the timer knows of delays that are not the client's fault.
@@ -34,9 +34,7 @@ pub(super) struct Delays {
 
 impl Volume {
     pub(super) fn keep_time(self: &Arc<Self>) {
-        // Simulated time goes by faster with fewer looks.
-        let period =
-            if self.watch.is_real() { PERIOD.min(self.lease / 16) } else { self.lease / 16 };
+        let period = self.host.timer_period.min(self.lease / 16);
         loop {
             self.lock().tick(clock::now());
             let core = self.core.lock();

@@ -3,7 +3,7 @@
 //! A directory's watch covers its names and the files in it. A file with several links, or with no
 //! watched directory, gets its own. What has no watch is not delegated.
 //!
-//! inotify does not say who made a change, so `queue` tells the server's own apart.
+//! The storage's watcher does not say who made a change, so `queue` tells the server's own apart.
 //!
 //! Lock order: `acting`, then `queue`. Nothing is locked under `queue` but a node's own fields.
 
@@ -11,7 +11,6 @@ mod closes;
 mod outside;
 mod queue;
 
-use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -21,6 +20,7 @@ use dafs_proto::Rights;
 use rustix::io::Errno;
 
 use crate::export::{Export, Node};
+use crate::storage::Storage;
 pub(crate) use closes::CloseCount;
 use closes::Writer;
 pub(crate) use queue::Own;
@@ -50,13 +50,9 @@ impl Watched {
 }
 
 impl Watch {
-    pub fn new() -> Self {
-        Self { queue: Mutex::new(Queue::new()), acting: Mutex::default(), warned: false.into() }
-    }
-
-    /// Under the simulator, nothing but the server changes the export.
-    pub fn is_real(&self) -> bool {
-        dafs_os::simulation::simulator().is_none()
+    pub fn new(storage: &dyn Storage) -> Self {
+        let queue = Mutex::new(Queue::new(storage.watcher()));
+        Self { queue, acting: Mutex::default(), warned: false.into() }
     }
 
     /// Sees to it that every later change of `node` is noticed, if that can be done. Call it before
@@ -68,7 +64,7 @@ impl Watch {
             dir.is_some_and(|dir| self.watch(export, &dir))
         };
         let covered = watched.own.load(SeqCst)
-            || !self.is_real()
+            || !export.storage.has_outside_writers()
             || !node.is_dir() && links.is_none_or(|links| links <= 1) && by_directory()
             || self.watch(export, node);
         watched.covered.store(covered, SeqCst);
@@ -99,10 +95,8 @@ impl Watch {
         if node.watched.own.load(SeqCst) {
             return true;
         }
-        let added = export.descriptor(node, Rights::NONE).and_then(|descriptor| {
-            let path = format!("/proc/self/fd/{}", descriptor.as_fd().as_raw_fd());
-            self.queue.lock().add(&path, node)
-        });
+        let file = export.descriptor(node, Rights::NONE);
+        let added = file.and_then(|file| self.queue.lock().add(&file, node));
         match added {
             // What was seen before the watch began must be looked at again.
             Ok(()) => export.advance_epoch(),

@@ -8,10 +8,10 @@ use dafs_coherence::Need;
 use dafs_os::clock;
 use dafs_proto::{Mode, NodeId, Range, Rights};
 use rustc_hash::FxHashMap;
-use rustix::fs::inotify::ReadFlags;
 
 use super::queue::{Change, Changes, NAMES};
 use crate::export::Node;
+use crate::storage::Events;
 use crate::volume::Volume;
 
 /// Acting on changes takes at most one part in this many of the time, once it is slow.
@@ -35,7 +35,7 @@ impl Volume {
     /// Acts on the outside changes so far. A request that is about to look a name up calls it too,
     /// so that what it is granted is not recalled at once for a change that it has seen.
     pub fn catch_up(self: &Arc<Self>) {
-        if dafs_os::simulation::simulator().is_some_and(|it| it.take_watch_overflow()) {
+        if self.export.storage.take_unseen_change() {
             let all = self.export.all_known().into_iter().map(|node| (node, true));
             return self.recall_touched(&Vec::from_iter(all));
         }
@@ -46,8 +46,7 @@ impl Volume {
         let Some(changes) = self.watch.queue.lock().take() else { return };
         let start = clock::now();
         let outside = changes.elsewhere || changes.overflow;
-        let outside =
-            outside || changes.spots.values().any(|it| it.events != ReadFlags::CLOSE_WRITE);
+        let outside = outside || changes.spots.values().any(|it| it.events != Events::CLOSE_WRITE);
         let touched: Vec<_> = self.find_touched(&changes).0.into_values().collect();
         self.watch.queue.lock().done(touched.len());
         if outside {
@@ -96,16 +95,16 @@ impl Volume {
             if events.intersects(NAMES) {
                 touched.add(watched.clone(), true);
             }
-            let lost = node.is_none() && *events != ReadFlags::CLOSE_WRITE;
-            if lost || events.intersects(NAMES - ReadFlags::CREATE) {
+            let lost = node.is_none() && *events != Events::CLOSE_WRITE;
+            if lost || events.intersects(NAMES - Events::CREATE) {
                 renamed.insert((watched.id, &name[..]), node.as_ref().map(|node| node.id));
             }
             let Some(node) = node else { continue };
-            if events.intersects(NAMES | ReadFlags::MODIFY)
+            if events.intersects(NAMES | Events::MODIFY)
                 || node.watched.was_closed_by_another(change.closed)
             {
                 touched.add(node, true);
-            } else if events.contains(ReadFlags::ATTRIB) {
+            } else if events.contains(Events::ATTRIB) {
                 touched.add(node, false);
             }
         }
@@ -129,7 +128,7 @@ impl Volume {
 
     fn find(&self, dir: &Arc<Node>, name: &[u8]) -> Option<Arc<Node>> {
         let descriptor = self.export.descriptor(dir, Rights::NONE).ok()?;
-        Some(self.export.lookup(dir, &*descriptor, name).ok()??.0)
+        Some(self.export.lookup(dir, &descriptor, name).ok()??.0)
     }
 }
 
@@ -146,7 +145,7 @@ mod tests {
     fn a_close_is_an_outside_change_only_if_it_is_not_the_servers_own() {
         let [dir, state] = [(); 2].map(|()| tempfile::TempDir::new().unwrap());
         let mut outsider = std::fs::File::create(dir.path().join("file")).unwrap();
-        let host = Arc::new(Host::new(Duration::from_secs(20)));
+        let host = Arc::new(Host::new(Duration::from_secs(20), Default::default()));
         let volume = open_volume(&host, "data", dir.path(), state.path(), None).unwrap();
         // The test alone looks for changes from here on.
         volume.close();
@@ -161,7 +160,9 @@ mod tests {
 
         let replaced = export.descriptor(&node, Rights::WRITE).unwrap();
         let current = export.descriptor(&node, Rights::READ | Rights::WRITE).unwrap();
-        watch.own(&[&node], Own::Contents, || rustix::io::pwrite(&*current, b"x", 0)).unwrap();
+        let data = &[std::io::IoSlice::new(b"x")];
+        let write = crate::storage::Change::Write { file: &current, offset: 0, data };
+        watch.own(&[&node], Own::Contents, || export.apply(write)).unwrap();
         drop(replaced);
         assert_eq!(noticed(), 0);
 

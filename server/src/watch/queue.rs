@@ -1,4 +1,4 @@
-//! Reads inotify's queue, and sorts its events into the server's own and the others.
+//! Reads the watcher's queue, and sorts its events into the server's own and the others.
 //!
 //! The queue is read right before and right after each change of the server's own, so only what
 //! arrives in between, on the very node, can be its own.
@@ -8,29 +8,24 @@
 //!   at the same moment as the server's is noticed when its program writes again or closes the file.
 
 use std::collections::BTreeMap;
-use std::mem::MaybeUninit;
-use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
-use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
 use crate::export::Node;
+use crate::storage::{Event, Events, File, Watcher};
 
 /// Changed names that wait to be acted on. With more, everything is recalled.
 const MAX_PENDING: usize = 64 << 10;
 /// Watches are kept for nodes that nobody refers to until there are at least this many.
 const SPARE_WATCHES: usize = 1024;
 
-pub(super) const NAMES: ReadFlags = ReadFlags::CREATE
-    .union(ReadFlags::DELETE)
-    .union(ReadFlags::MOVED_FROM)
-    .union(ReadFlags::MOVED_TO);
-const CONTENTS: ReadFlags =
-    ReadFlags::MODIFY.union(ReadFlags::ATTRIB).union(ReadFlags::CLOSE_WRITE);
+pub(super) const NAMES: Events =
+    Events::CREATE.union(Events::DELETE).union(Events::MOVED_FROM).union(Events::MOVED_TO);
+const CONTENTS: Events = Events::MODIFY.union(Events::ATTRIB).union(Events::CLOSE_WRITE);
 
 /// What a change of the server's own does to its nodes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,13 +50,13 @@ pub(super) struct Changes {
 
 pub(super) struct Change {
     pub watched: Arc<Node>,
-    pub events: ReadFlags,
+    pub events: Events,
     /// The reading of the queue that had the latest close.
     pub closed: u64,
 }
 
 pub(super) struct Queue {
-    inotify: Result<Arc<OwnedFd>, Errno>,
+    watcher: Result<Arc<dyn Watcher>, Errno>,
     watches: FxHashMap<i32, Weak<Node>>,
     sweep_at: usize,
     /// The server's changes that are under way: at most one for each thread.
@@ -81,16 +76,13 @@ struct Activity {
     node: Arc<Node>,
     kind: Own,
     /// The event on a name that was put down to it.
-    named: Option<(Spot, ReadFlags)>,
+    named: Option<(Spot, Events)>,
 }
 
 impl Queue {
-    pub fn new() -> Self {
+    pub fn new(watcher: Result<Box<dyn Watcher>, Errno>) -> Self {
         Self {
-            inotify: match dafs_os::simulation::simulator() {
-                Some(_) => Err(Errno::NOSYS),
-                None => inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).map(Arc::new),
-            },
+            watcher: watcher.map(Arc::from),
             watches: FxHashMap::default(),
             sweep_at: SPARE_WATCHES,
             active: Vec::new(),
@@ -107,16 +99,14 @@ impl Queue {
         (self.watches.len(), self.noticed, self.overflows)
     }
 
-    pub fn add(&mut self, path: &str, node: &Arc<Node>) -> Result<(), Errno> {
-        let inotify = self.inotify.clone()?;
+    pub fn add(&mut self, file: &File, node: &Arc<Node>) -> Result<(), Errno> {
+        let watcher = self.watcher.clone()?;
         if self.watches.len() >= self.sweep_at {
-            self.sweep(&inotify);
+            self.sweep(&*watcher);
         }
         // The node may be new for an inode that has a watch. What that saw concerns nobody.
         self.read();
-        let flags =
-            WatchFlags::from_bits_retain((NAMES | CONTENTS).bits()) | WatchFlags::EXCL_UNLINK;
-        let watch = inotify::add_watch(&inotify, path, flags).inspect_err(|&error| {
+        let watch = watcher.add(file, b"", NAMES | CONTENTS).inspect_err(|&error| {
             if error == Errno::NOSPC {
                 self.sweep_at = self.sweep_at.saturating_sub(1 + self.sweep_at / 64);
             }
@@ -171,33 +161,18 @@ impl Queue {
 
     fn read(&mut self) {
         self.readings += 1;
-        let Ok(inotify) = self.inotify.clone() else { return };
-        const ROOM: usize = 4096;
-        const LARGEST: usize = 16 + 256;
-        let mut buffer = [MaybeUninit::uninit(); ROOM];
-        let mut reader = inotify::Reader::new(&inotify, &mut buffer);
-        let (mut used, mut count) = (0, 0);
-        while let Ok(event) = reader.next() {
-            let name = event.file_name().map_or(&[][..], |name| name.to_bytes());
-            used += 32 + name.len();
-            count += 1;
-            self.sort(event.wd(), name, event.events() - ReadFlags::ISDIR, event.cookie());
-            // A reading that left room has emptied the queue. An endless flood is left for later,
-            // and what the server does meanwhile is at worst taken for an outside change.
-            if reader.is_buffer_empty()
-                && (std::mem::take(&mut used) < ROOM - 2 * LARGEST || count > MAX_PENDING)
-            {
-                return;
-            }
-        }
+        let Ok(watcher) = self.watcher.clone() else { return };
+        // An endless flood is left for later. What the server does meanwhile is at worst taken for
+        // an outside change.
+        watcher.read(MAX_PENDING, &mut |event| self.sort(event));
     }
 
-    fn sort(&mut self, watch: i32, name: &[u8], events: ReadFlags, cookie: u32) {
-        if events.contains(ReadFlags::QUEUE_OVERFLOW) {
+    fn sort(&mut self, Event { watch, name, events, cookie }: Event<'_>) {
+        if events.contains(Events::QUEUE_OVERFLOW) {
             return self.overflow();
         }
         let Some(watched) = self.watches.get(&watch).map(Weak::upgrade) else { return };
-        if events.contains(ReadFlags::IGNORED) {
+        if events.contains(Events::IGNORED) {
             self.watches.remove(&watch);
             watched.inspect(|node| node.watched.own.store(false, SeqCst));
             return;
@@ -210,8 +185,8 @@ impl Queue {
             return self.sort_named((watch, name.into()), watched, events, cookie);
         }
         let is_own = |it: &Activity| {
-            (it.kind == Own::Attrs || it.node.is_file() && events == ReadFlags::MODIFY)
-                && events != ReadFlags::CLOSE_WRITE
+            (it.kind == Own::Attrs || it.node.is_file() && events == Events::MODIFY)
+                && events != Events::CLOSE_WRITE
                 && if name.is_empty() {
                     Arc::ptr_eq(&it.node, &watched)
                 } else {
@@ -223,17 +198,16 @@ impl Queue {
         }
     }
 
-    fn sort_named(&mut self, spot: Spot, dir: Arc<Node>, events: ReadFlags, cookie: u32) {
+    fn sort_named(&mut self, spot: Spot, dir: Arc<Node>, events: Events, cookie: u32) {
         // A change that is known only by the file's name must follow the file to its new name.
-        let changed = |it: &Change| it.events != ReadFlags::CLOSE_WRITE;
-        if events == ReadFlags::MOVED_FROM
+        let changed = |it: &Change| it.events != Events::CLOSE_WRITE;
+        if events == Events::MOVED_FROM
             && (self.pending.spots.get(&spot).is_some_and(changed)
                 || self.in_hand.binary_search(&spot).is_ok())
         {
             self.follow = Some(cookie);
-        } else if events == ReadFlags::MOVED_TO && self.follow.take_if(|it| *it == cookie).is_some()
-        {
-            self.note(spot.clone(), dir.clone(), ReadFlags::MODIFY);
+        } else if events == Events::MOVED_TO && self.follow.take_if(|it| *it == cookie).is_some() {
+            self.note(spot.clone(), dir.clone(), Events::MODIFY);
         }
         let here = |it: &&mut Activity| it.kind == Own::Contents && Arc::ptr_eq(&it.node, &dir);
         if let Some(free) = self.active.iter_mut().filter(here).find(|it| it.named.is_none()) {
@@ -247,14 +221,14 @@ impl Queue {
         }
     }
 
-    fn note(&mut self, spot: Spot, watched: Arc<Node>, events: ReadFlags) {
+    fn note(&mut self, spot: Spot, watched: Arc<Node>, events: Events) {
         if self.pending.spots.len() >= MAX_PENDING {
             return self.overflow();
         }
         let fresh = Change { watched, events, closed: 0 };
         let change = self.pending.spots.entry(spot).or_insert(fresh);
         change.events |= events;
-        if events.contains(ReadFlags::CLOSE_WRITE) {
+        if events.contains(Events::CLOSE_WRITE) {
             change.closed = self.readings;
         }
     }
@@ -264,10 +238,9 @@ impl Queue {
         self.pending.overflow = true;
     }
 
-    fn sweep(&mut self, inotify: &OwnedFd) {
+    fn sweep(&mut self, watcher: &dyn Watcher) {
         for (watch, _) in self.watches.extract_if(|_, node| node.strong_count() == 0) {
-            // It fails if the directory is gone, and the watch with it.
-            let _ = inotify::remove_watch(inotify, watch);
+            watcher.remove(watch);
             self.pending.elsewhere = true;
         }
         self.sweep_at = SPARE_WATCHES + 2 * self.watches.len();

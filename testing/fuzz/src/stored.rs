@@ -25,12 +25,13 @@ pub fn state(input: &[u8]) {
     let checksum = crc32fast::hash(&rest[..len]).to_le_bytes();
     let sealed = [&b"dafs-state\x01\x00"[..], &checksum, rest].concat();
 
-    let (dir, file) = (empty_directory("state"), File::create("rolled-back").unwrap());
+    let (dir, file) = (empty_directory("state"), Path::new("rolled-back"));
+    File::create(file).unwrap();
     // This makes the volume's directory, and finds no undo file in it.
-    read_state(dir, Path::new("."), &file).unwrap_err();
+    read_state(dir, Path::new("."), file).unwrap_err();
     let volume = fs::read_dir(dir).unwrap().next().unwrap().unwrap().path();
     fs::write(volume.join(name), if choice % 2 == 0 { &sealed } else { rest }).unwrap();
-    let _ = read_state(dir, Path::new("."), &file);
+    let _ = read_state(dir, Path::new("."), file);
 }
 
 /// The index and the log of a disk cache. Each entry in the input follows a byte with its length.

@@ -2,6 +2,8 @@
 //!
 //! A change of names is durable at once. A file's bytes and size are durable when it is synced.
 
+mod storage;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fs;
@@ -9,10 +11,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use dafs_os::simulation::DiskCall;
 use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
 use rustix::io::{Errno, Result};
 
+pub use self::storage::SimulatedDisk;
 use crate::scheduler::{self, Host, around, one_in, pick};
 
 const PAGE: usize = 4096;
@@ -99,7 +101,7 @@ pub fn probe(dir: &Path) {
 }
 
 /// Numbers files in the order in which they are seen, and dates a change to when it is first seen.
-pub fn disguise(status: &mut Statx, now: Duration) {
+fn disguise(status: &mut Statx, now: Duration) {
     DISK.with_borrow_mut(|disk| {
         let (is_coarse, file) = (disk.is_coarse, disk.file(status));
         // tmpfs dates a removal or a link by the other node, which may leave the directory's time.
@@ -147,24 +149,18 @@ fn wait_out(ailment: Ailment) {
     }
 }
 
-pub fn before(call: DiskCall<'_>) -> Result<()> {
-    match call {
-        DiskCall::Change => wait_out(Ailment::Stalled),
-        DiskCall::Write(..) if has(Ailment::Full) => return Err(Errno::NOSPC),
-        DiskCall::Write(file, bytes) => DISK.with_borrow_mut(|disk| {
-            let pages = bytes.start as usize / PAGE..(bytes.end as usize).div_ceil(PAGE);
-            if disk.files.values().any(|file| !file.dropped.is_empty()) {
-                disk.file(&status(file)).dropped.retain(|page, _| !pages.contains(page));
-            }
-        }),
-        DiskCall::State if has(Ailment::StateReadOnly) => return Err(Errno::ROFS),
-        DiskCall::State => wait_out(Ailment::StateStalled),
-    }
-    Ok(())
+/// Notes a write of these bytes, after which a sync stores their pages again.
+fn note_write(file: BorrowedFd<'_>, bytes: std::ops::Range<u64>) {
+    DISK.with_borrow_mut(|disk| {
+        let pages = bytes.start as usize / PAGE..(bytes.end as usize).div_ceil(PAGE);
+        if disk.files.values().any(|file| !file.dropped.is_empty()) {
+            disk.file(&status(file)).dropped.retain(|page, _| !pages.contains(page));
+        }
+    });
 }
 
 /// Takes a while, and then what the file held at the start is durable.
-pub fn sync(file: BorrowedFd<'_>, now: Duration) -> Result<()> {
+fn sync(file: BorrowedFd<'_>, now: Duration) -> Result<()> {
     wait_out(Ailment::Stalled);
     let status = status(file);
     // The time of a change that nobody has looked at becomes durable too.
@@ -213,7 +209,7 @@ impl File {
     }
 }
 
-pub fn sync_all(export: BorrowedFd<'_>, now: Duration) -> Result<()> {
+fn sync_all(export: BorrowedFd<'_>, now: Duration) -> Result<()> {
     for path in files_in(format!("/proc/self/fd/{}", export.as_raw_fd()).as_ref()) {
         // A server that has taken over meanwhile may have removed it.
         fs::File::open(path).iter().try_for_each(|file| sync(file.as_fd(), now))?;
@@ -232,11 +228,11 @@ pub fn set_shared(is_shared: bool) {
     DISK.with_borrow_mut(|disk| disk.is_shared = is_shared);
 }
 
-pub fn is_shared() -> bool {
+fn is_shared() -> bool {
     DISK.with_borrow(|disk| disk.is_shared)
 }
 
-pub fn boot(host: Host) -> u64 {
+fn boot(host: Host) -> u64 {
     let number = if let Host::Server(number) = host { number as u64 + 1 } else { 0 };
     number << 32 | DISK.with_borrow(|disk| disk.reboots.get(&host).copied().unwrap_or(0))
 }

@@ -7,9 +7,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dafs_server::{Config, Server};
+use dafs_server::{Config, Environment, Server};
 
-use crate::disk::{self, Ailment};
+use crate::disk::{self, Ailment, SimulatedDisk};
 use crate::etcd::Etcd;
 use crate::scheduler::{self, Host, Process, WORLD, around, one_in};
 use crate::trial::{LEASE, Plan, ROUND, fail};
@@ -59,8 +59,11 @@ impl Machine {
         let slot = self.server.clone();
         scheduler::join(scheduler::spawn(process, "main", move || {
             let registry = || plan.is_cluster().then(|| Arc::new(Etcd) as _);
+            // Simulated time goes by faster when the timer looks less often.
+            let environment =
+                || Environment { storage: Arc::new(SimulatedDisk::default()), timer_period: LEASE };
             while slot.borrow().is_none() {
-                match Server::start_with(&config, registry()) {
+                match Server::start_with(&config, environment(), registry()) {
                     Ok(server) => drop(slot.replace(Some(server))),
                     Err(error) if error.to_string().contains("etcd") => scheduler::sleep(ROUND),
                     Err(_) if disk::has(Ailment::StateReadOnly) => scheduler::sleep(ROUND),

@@ -2,14 +2,10 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-use dafs_os::simulation::{DiskCall, Simulator};
-use rustix::fs::Statx;
-use rustix::io::Result;
+use dafs_os::simulation::Simulator;
 
-use crate::disk;
 use crate::scheduler::{self, Host, Process};
 
 /// The time of day when a run starts.
@@ -79,37 +75,6 @@ impl Simulator for System {
 
     fn notify(&self, address: usize, all: bool) {
         scheduler::notify(address, all);
-    }
-
-    fn disguise(&self, status: &mut Statx) {
-        disk::disguise(status, self.time(libc::CLOCK_REALTIME));
-    }
-
-    fn before(&self, call: DiskCall<'_>) -> Result<()> {
-        disk::before(call)
-    }
-
-    fn sync(&self, file: BorrowedFd<'_>) -> Result<()> {
-        if self.is_planted("skip-fsync") {
-            return Ok(());
-        }
-        disk::sync(file, self.time(libc::CLOCK_REALTIME))
-    }
-
-    fn sync_all(&self, dir: BorrowedFd<'_>) -> Result<()> {
-        disk::sync_all(dir, self.time(libc::CLOCK_REALTIME))
-    }
-
-    fn take_watch_overflow(&self) -> bool {
-        disk::has(disk::Ailment::Overflowing) && scheduler::one_in(4)
-    }
-
-    fn is_storage_remote(&self) -> bool {
-        disk::is_shared() || scheduler::one_in(2)
-    }
-
-    fn boot(&self) -> u64 {
-        disk::boot(Process::current().host())
     }
 
     fn is_planted(&self, bug: &str) -> bool {

@@ -1,46 +1,39 @@
 //! What the file system says about a file.
 
-use std::os::fd::AsFd;
-
 use dafs_proto::{Attr, Time};
-use rustix::fs::{self, AtFlags, StatxAttributes, StatxFlags, StatxTimestamp};
-use rustix::io::Result;
+use rustix::fs::{self, Statx, StatxAttributes, StatxTimestamp};
 
-/// A file on this host, for as long as it exists.
+use crate::hash::mix;
+
+/// A file of a storage, for as long as the file exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Inode {
+pub struct Inode {
+    /// The number of its file system.
     pub device: u64,
+    /// Its number there.
     pub number: u64,
 }
 
-/// One `statx`.
+/// A file's attributes at one moment.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Stat {
+pub struct Stat {
+    /// Which file it is.
     pub inode: Inode,
+    /// What clients see.
     pub attr: Attr,
-    /// Zero where the file system keeps none.
+    /// The time of birth, or zero where the file system keeps none.
     pub born: Time,
-    /// Whether a file system, or a part of one, is mounted at it.
+    /// Whether a file system, or a part of one, is mounted at the file.
     pub is_mount_root: bool,
-    /// The export's epoch just before it was taken, or zero.
+    /// The export's epoch just before this was taken. A storage leaves it zero.
     pub epoch: u64,
 }
 
-impl Stat {
-    pub fn of(fd: impl AsFd) -> Result<Self> {
-        Self::at(fd, b"")
-    }
-
-    /// Of one name in `dir`. It follows no link.
-    pub fn at(dir: impl AsFd, name: &[u8]) -> Result<Self> {
-        let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-        let mut found = fs::statx(dir, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)?;
-        if let Some(simulator) = dafs_os::simulation::simulator() {
-            simulator.disguise(&mut found);
-        }
+impl From<Statx> for Stat {
+    fn from(found: Statx) -> Self {
         let time = |time: StatxTimestamp| Time { seconds: time.tv_sec, nanos: time.tv_nsec };
         let device = fs::makedev(found.stx_dev_major, found.stx_dev_minor);
-        Ok(Self {
+        Self {
             inode: Inode { device, number: found.stx_ino },
             attr: Attr {
                 mode: found.stx_mode.into(),
@@ -57,18 +50,20 @@ impl Stat {
             born: time(found.stx_btime),
             is_mount_root: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
             epoch: 0,
-        })
+        }
     }
+}
 
+impl Stat {
     /// A hash of the time of birth.
     pub fn birth(&self) -> u64 {
-        super::mix([self.born.seconds as u64, self.born.nanos.into()])
+        mix([self.born.seconds as u64, self.born.nanos.into()])
     }
 
     /// Differs once the file has changed, or another has its inode.
     pub fn fingerprint(&self) -> u64 {
         let Attr { mode, size, ctime, .. } = self.attr;
         let nanos = |time: Time| (time.seconds as u64) << 30 | u64::from(time.nanos);
-        super::mix([nanos(self.born), nanos(ctime), size, mode.into()])
+        mix([nanos(self.born), nanos(ctime), size, mode.into()])
     }
 }
