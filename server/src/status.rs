@@ -56,9 +56,8 @@ impl Volume {
             entry
         });
         let held =
-            core.locks.table.pieces().map(|(node, it)| (node, it.client, it.lock, state(it.state)));
-        let waiting =
-            core.locks.table.waiters().map(|(node, it)| (node, it.client, it.lock, "waiting"));
+            core.locks.pieces().map(|(node, it)| (node, it.client, it.lock, state(it.state)));
+        let waiting = core.locks.waiters().map(|(node, it)| (node, it.client, it.lock, "waiting"));
         let locks = held.chain(waiting).filter(|it| concerns(it.0)).filter_map(
             |(node, client, lock, state)| {
                 let holder = core.holder_of(client);
@@ -185,8 +184,7 @@ impl Locked<'_> {
             self.table.delegations().filter(|it| it.0 == holder && it.1.mode == Mode::Exclusive);
         let written: std::collections::BTreeSet<_> = written.map(|(_, need)| need.node).collect();
         entry["files_held_for_writing"] = written.len().into();
-        entry["locks"] =
-            self.locks.table.pieces().filter(|it| it.1.client == client).count().into();
+        entry["locks"] = self.locks.pieces().filter(|it| it.1.client == client).count().into();
         entry["lease_seconds"] = self.volume.lease.as_secs_f64().into();
         entry
     }

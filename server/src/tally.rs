@@ -38,7 +38,7 @@ impl Locked<'_> {
     }
 
     pub fn readings(&self) -> Vec<Reading> {
-        let (tally, table, locks) = (&self.tally, self.table.counters(), &self.locks.table);
+        let (tally, table, locks) = (&self.tally, self.table.counters(), &self.locks);
         let sum = tally.activity.total();
         let usage = || self.sessions.keys().map(|&holder| self.table.usage(holder));
         let clients = self.sessions.values().filter(|it| it.is_live()).count();

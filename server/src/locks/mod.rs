@@ -4,8 +4,6 @@ mod file;
 mod strong;
 mod table;
 
-use std::collections::BTreeMap;
-
 use dafs_coherence::Claim;
 use dafs_proto::{Callback, Failure};
 
@@ -17,14 +15,6 @@ pub(crate) use table::{LockTable, Taken};
 
 use crate::volume::{Locked, Phase};
 
-/// The part of a volume's core that is about locks.
-#[derive(Default)]
-pub(crate) struct Locks {
-    pub table: LockTable,
-    /// The requests that wait for a change to be stored, each with its outcome once it is.
-    pub storing: BTreeMap<Claim, Option<Result<(), Failure>>>,
-}
-
 /// Who hears how a change went.
 #[derive(Clone, Copy)]
 pub(crate) enum Asker {
@@ -35,7 +25,7 @@ pub(crate) enum Asker {
 impl Locked<'_> {
     /// Tells the waiters whose turn has come.
     pub fn answer_lock_waiters(&mut self) {
-        while let Some(answer) = self.locks.table.next_answer() {
+        while let Some(answer) = self.locks.next_answer() {
             let (client, asker) = (answer.client, Asker::Ticket(answer.ticket));
             match answer.result {
                 Ok(Taken::Reserved(number)) => {
@@ -49,8 +39,8 @@ impl Locked<'_> {
 
     /// Frees the locks of a client whose lease has run out, but for the strong ones.
     pub fn fail_locks(&mut self, client: u64) {
-        let strong = self.locks.table.holds_strong(client);
-        self.locks.table.end(client, true);
+        let strong = self.locks.holds_strong(client);
+        self.locks.end(client, true);
         if strong {
             self.recover_locks();
         }
@@ -58,15 +48,15 @@ impl Locked<'_> {
 
     /// Deals with the strong locks whose holders did not come back after a restart.
     pub fn fail_absent_lock_holders(&mut self) {
-        let held = self.locks.table.pieces().map(|(_, piece)| piece.client);
+        let held = self.locks.pieces().map(|(_, piece)| piece.client);
         let holders: std::collections::BTreeSet<_> = held.collect();
         for &client in &holders {
             let is_back = self.holder_of(client).is_some_and(|holder| self.is_live(holder));
             if !is_back && self.awaits(client) != Some(true) {
-                self.locks.table.end(client, true);
+                self.locks.end(client, true);
             }
         }
-        if self.locks.table.pieces().any(|(_, piece)| piece.has_failed()) {
+        if self.locks.pieces().any(|(_, piece)| piece.has_failed()) {
             self.recover_locks();
         }
     }
@@ -82,7 +72,7 @@ impl Locked<'_> {
     fn tell(&mut self, client: u64, asker: Asker, result: Result<(), Failure>) {
         match asker {
             Asker::Request(claim) => {
-                if let Some(outcome) = self.locks.storing.get_mut(&claim) {
+                if let Some(outcome) = self.waiting.lock_outcome(claim) {
                     *outcome = Some(result);
                     self.wake(claim);
                 }

@@ -11,7 +11,7 @@ use dafs_coherence::Need;
 use dafs_proto::{Failure, Lock, LockRecovery, Mode, NodeId, Range, Rights};
 use rustix::io::Errno;
 
-use super::{Asker, LockTable, Locks};
+use super::{Asker, LockTable};
 use crate::export::{Descriptor, Node};
 use crate::state::Store;
 use crate::volume::{Locked, Volume};
@@ -30,14 +30,13 @@ pub(crate) enum Change {
 }
 
 /// The strong locks that the last server left.
-pub(crate) fn load(store: &Store) -> io::Result<Locks> {
-    let table = LockTable::restore(store.read(FILE)?.unwrap_or_default());
-    Ok(Locks { table, ..Locks::default() })
+pub(crate) fn load(store: &Store) -> io::Result<LockTable> {
+    Ok(LockTable::restore(store.read(FILE)?.unwrap_or_default()))
 }
 
 /// The files that those locks are on.
 pub(crate) fn stored_nodes(store: &Store) -> io::Result<Vec<NodeId>> {
-    Ok(load(store)?.table.pieces().map(|(node, _)| node).collect())
+    Ok(load(store)?.pieces().map(|(node, _)| node).collect())
 }
 
 impl Locked<'_> {
@@ -58,10 +57,10 @@ impl Locked<'_> {
             // A request that was dropped with its connection comes again, and may have overtaken this.
             if let Asker::Request(claim) = asker
                 && let mut core = volume.lock()
-                && !core.locks.storing.contains_key(&claim)
+                && core.waiting.lock_outcome(claim).is_none()
             {
                 if let Change::Lock(_, number) = change {
-                    core.locks.table.abort(id, number);
+                    core.locks.abort(id, number);
                 }
                 drop(core);
                 return volume.sweep_undo();
@@ -74,9 +73,9 @@ impl Locked<'_> {
             let stored = prepared.and_then(|()| volume.store_locks(|draft| drop(apply(draft))));
             let mut core = volume.lock();
             let result = match (&stored, change) {
-                (Ok(()), _) => apply(&mut core.locks.table),
+                (Ok(()), _) => apply(&mut core.locks),
                 (Err(error), Change::Lock(_, number)) => {
-                    core.locks.table.abort(id, number).then(|| Err(failure(error)))
+                    core.locks.abort(id, number).then(|| Err(failure(error)))
                 }
                 (Err(error), _) => Some(Err(failure(error))),
             };
@@ -106,7 +105,7 @@ impl Locked<'_> {
     }
 
     pub(super) fn start_rollbacks(&mut self) {
-        let due: BTreeSet<_> = self.locks.table.rollbacks().map(|(node, ..)| node).collect();
+        let due: BTreeSet<_> = self.locks.rollbacks().map(|(node, ..)| node).collect();
         for id in due {
             self.run_claimed(&[Need::data(id, Range::ALL, Mode::Exclusive)], move |volume| {
                 let _in_turn = volume.storing.lock();
@@ -114,8 +113,7 @@ impl Locked<'_> {
                     return;
                 }
                 let node = volume.export.find_by_id(id);
-                let due: Vec<_> =
-                    volume.lock().locks.table.rollbacks().filter(|it| it.0 == id).collect();
+                let due: Vec<_> = volume.lock().locks.rollbacks().filter(|it| it.0 == id).collect();
                 due.into_iter().for_each(|rollback| volume.roll_back(&node, rollback));
                 volume.sweep_undo();
             });
@@ -127,14 +125,14 @@ impl Volume {
     /// Frees the locks of a client that leaves in good order.
     pub fn free_locks(self: &Arc<Self>, client: u64) {
         let mut core = self.lock();
-        if !core.locks.table.holds_strong(client) {
-            return core.locks.table.end(client, false);
+        if !core.locks.holds_strong(client) {
+            return core.locks.end(client, false);
         }
         drop(core);
         let _in_turn = self.storing.lock();
         let stored = self.log(self.store_locks(|draft| draft.end(client, false)));
         match stored {
-            true => self.lock().locks.table.end(client, false),
+            true => self.lock().locks.end(client, false),
             false => self.lock().fail_locks(client),
         }
         self.sweep_undo();
@@ -185,7 +183,7 @@ impl Volume {
             _ => true,
         };
         let stored = self.log(self.store_locks(|draft| draft.rolled_back(rollback, done)));
-        self.lock().locks.table.rolled_back(rollback, done && stored);
+        self.lock().locks.rolled_back(rollback, done && stored);
     }
 
     fn open_to_roll_back(&self, node: &Arc<Node>) -> io::Result<Arc<Descriptor>> {
@@ -194,13 +192,13 @@ impl Volume {
 
     /// Stores the strong locks as they will be after `change`. The caller holds `storing`.
     fn store_locks(self: &Arc<Self>, change: impl FnOnce(&mut LockTable)) -> io::Result<()> {
-        let mut draft = self.lock().locks.table.draft();
+        let mut draft = self.lock().locks.draft();
         change(&mut draft);
         self.store.write(FILE, &draft.stored())
     }
 
     fn sweep_undo(self: &Arc<Self>) {
-        let needed = |number| self.lock().locks.table.pieces().any(|(_, it)| it.undo == number);
+        let needed = |number| self.lock().locks.pieces().any(|(_, it)| it.undo == number);
         self.log(self.store.sweep_undo(needed));
     }
 

@@ -18,7 +18,7 @@ impl Step<'_> {
         let node = self.node(node)?;
         self.claim(&[Need::attrs(node.id, Mode::Shared)])?;
         let mut core = self.volume.lock();
-        let answers = core.questions.take_answers(self.claim);
+        let answers = core.waiting.take_answers(self.claim);
         if answers.is_none() {
             let mut writers = core.table.writers(node.id);
             writers.retain(|&writer| writer != self.holder);

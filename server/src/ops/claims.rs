@@ -55,15 +55,15 @@ impl Step<'_> {
             Op::Reclaim { .. } | Op::Lock { reclaim: true, .. } => core.is_reclaiming(self.holder),
             _ => false,
         };
-        match &mut core.phase {
+        match core.phase {
             Phase::Serving => Ok(()),
             Phase::Grace(_) | Phase::Draining if passes => Ok(()),
             // The chain of a request that has begun is finished, so that its reply tells all.
             Phase::Draining | Phase::Closed if !self.is_first() => Ok(()),
             Phase::Draining | Phase::Closed => Err(Stop::Drop),
             Phase::Grace(_) if !self.is_first() => Err(would_wait()),
-            Phase::Grace(grace) => {
-                grace.waiters.insert(self.claim);
+            Phase::Grace(_) => {
+                core.waiting.await_end_of_grace(self.claim);
                 Err(Stop::Wait)
             }
         }

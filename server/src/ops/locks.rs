@@ -25,7 +25,7 @@ impl Step<'_> {
         let is_strong = lock.recovery != LockRecovery::Release;
         if reclaim {
             let in_grace = core.go_on_reclaiming(self.holder);
-            if core.locks.table.holds(client, id, &lock) {
+            if core.locks.holds(client, id, &lock) {
                 return Ok(Outcome::Done);
             }
             // The server has begun to stop since the request came. The next one is asked again.
@@ -37,10 +37,10 @@ impl Step<'_> {
                 return Err(Failure::because(libc::ENOLCK, detail).into());
             }
         }
-        if !self.is_first() && (is_strong || core.locks.table.has_strong(client, id, &lock)) {
+        if !self.is_first() && (is_strong || core.locks.has_strong(client, id, &lock)) {
             return Err(would_wait());
         }
-        match core.locks.table.lock(client, id, lock, ticket.filter(|_| !reclaim))? {
+        match core.locks.lock(client, id, lock, ticket.filter(|_| !reclaim))? {
             Taken::Held => Ok(Outcome::Done),
             Taken::Queued => Ok(Outcome::Queued),
             Taken::Reserved(number) => self.store(core, id, Change::Lock(lock, number)),
@@ -64,24 +64,24 @@ impl Step<'_> {
         let id = if node == NodeId::CURRENT { self.node(node)?.id } else { node };
         let mut core = self.volume.lock();
         let client = self.client(&core)?;
-        match core.locks.table.has_strong(client, id, &lock) {
+        match core.locks.has_strong(client, id, &lock) {
             true if !self.is_first() => Err(would_wait()),
             true if failed => self.store(core, id, Change::Fail(lock)),
             true => self.store(core, id, Change::Unlock(lock)),
-            false => Ok(core.locks.table.unlock(client, id, &lock).map(|()| Outcome::Done)?),
+            false => Ok(core.locks.unlock(client, id, &lock).map(|()| Outcome::Done)?),
         }
     }
 
     pub(super) fn test_lock(&self, node: NodeId, lock: Lock) -> Result<Outcome> {
         let (id, lock) = (self.node(node)?.id, checked(lock)?);
         let core = self.volume.lock();
-        Ok(Outcome::Conflict(core.locks.table.test(self.client(&core)?, id, &lock)))
+        Ok(Outcome::Conflict(core.locks.test(self.client(&core)?, id, &lock)))
     }
 
     pub(super) fn cancel_lock(&self, ticket: u64) -> Result<Outcome> {
         let mut core = self.volume.lock();
         let client = self.client(&core)?;
-        core.locks.table.cancel(client, ticket);
+        core.locks.cancel(client, ticket);
         Ok(Outcome::Done)
     }
 
@@ -114,14 +114,14 @@ impl Step<'_> {
 
     fn store(&self, mut core: Locked<'_>, node: NodeId, change: Change) -> Result<Outcome> {
         let client = self.client(&core)?;
-        core.locks.storing.insert(self.claim, None);
+        core.waiting.await_lock_change(self.claim);
         core.store_lock_change(client, node, change, Asker::Request(self.claim));
         Err(Stop::Wait)
     }
 
     /// The outcome, if the operation was woken because its change is stored.
     fn stored(&self) -> Option<Result<Outcome>> {
-        let stored = self.volume.lock().locks.storing.remove(&self.claim)??;
+        let stored = self.volume.lock().waiting.take_lock_outcome(self.claim)?;
         Some(stored.map(|()| Outcome::Done).map_err(Stop::Fail))
     }
 }

@@ -1,6 +1,6 @@
 //! What one lock guards in a volume: the coherence table, the sessions and the waiting requests.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,13 +12,13 @@ use smallvec::SmallVec;
 
 use super::Locked;
 use super::grace::Grace;
-use super::jobs::Job;
 use super::questions::Questions;
 use super::records::Records;
 use super::session::Session;
+use super::waiting::Waiting;
 use crate::export::Node;
 use crate::link::Link;
-use crate::locks::Locks;
+use crate::locks::LockTable;
 use crate::tally::Tally;
 use crate::task::Task;
 
@@ -44,18 +44,12 @@ pub(crate) struct Core {
     pub boot: u64,
     /// The addresses of the servers that would take the volume over.
     pub(super) standbys: Vec<String>,
-    pub locks: Locks,
+    pub locks: LockTable,
     pub tally: Tally,
     /// The sessions that have not ended, by their clients' numbers.
     pub(super) clients: FxHashMap<u64, Holder>,
     pub(super) last_holder: Holder,
-    pub(super) parked: BTreeMap<Claim, Task>,
-    /// Claims that were woken before their tasks had parked.
-    woken: BTreeSet<Claim>,
-    /// The server's own claims, which are there only to recall.
-    pub(super) recalling: BTreeSet<Claim>,
-    /// The server's own work that waits for its claim.
-    pub(super) jobs: BTreeMap<Claim, Job>,
+    pub waiting: Waiting,
     /// The first version of the latest reference.
     version: u64,
     /// References that have ended. The last one closes its file, which may wait for the disk.
@@ -81,14 +75,11 @@ impl Core {
             boot,
             hung_up: Vec::new(),
             standbys: Vec::new(),
-            locks: Locks::default(),
+            locks: LockTable::default(),
             tally: Tally::default(),
-            jobs: BTreeMap::new(),
             clients: FxHashMap::default(),
             last_holder: SERVER,
-            parked: BTreeMap::new(),
-            woken: BTreeSet::new(),
-            recalling: BTreeSet::new(),
+            waiting: Waiting::default(),
             version: dafs_os::random(),
             released: SmallVec::new(),
         }
@@ -153,16 +144,6 @@ impl Core {
         }
     }
 
-    /// Recalls all that conflicts with `needs`.
-    pub fn recall(&mut self, needs: &[Need<NodeId>]) {
-        let claim = self.table.begin(SERVER);
-        if self.table.wait_for(claim, needs, clock::now()) {
-            self.table.release(claim, clock::now());
-        } else {
-            self.recalling.insert(claim);
-        }
-    }
-
     pub fn free_slot(&mut self, holder: Holder, slot: u16, reply: Option<Reply>) {
         if let Some(session) = self.sessions.get_mut(&holder) {
             session.slots.finish(slot, reply);
@@ -172,9 +153,9 @@ impl Core {
     /// Ends a request's claim.
     pub fn release(&mut self, holder: Holder, claim: Claim) {
         self.table.release(claim, clock::now());
-        self.woken.remove(&claim);
-        self.locks.storing.remove(&claim);
-        self.questions.withdraw(claim);
+        if self.waiting.remove(claim) {
+            self.questions.withdraw(claim);
+        }
         if let Some(session) = self.sessions.get_mut(&holder) {
             session.running -= 1;
             if session.has_ended() {
@@ -187,81 +168,10 @@ impl Core {
     pub fn abandon(&mut self, task: &Task) {
         self.free_slot(task.link.holder, task.slot(), None);
         self.release(task.link.holder, task.claim);
-        if let Phase::Grace(grace) = &mut self.phase {
-            grace.waiters.remove(&task.claim);
-        }
     }
 }
 
 impl Locked<'_> {
-    /// Drops the waiting requests that `unwanted` picks.
-    pub(super) fn abandon_parked(&mut self, unwanted: impl Fn(&Task) -> bool) {
-        // One at a time, because ending one may wake the next.
-        while let Some(claim) = self.parked.values().find(|it| unwanted(it)).map(|it| it.claim) {
-            self.act_on_events();
-            if let Some(task) = self.parked.remove(&claim) {
-                self.abandon(&task);
-            }
-        }
-    }
-
-    /// Keeps a task until its claim is woken.
-    pub fn park(&mut self, task: Task) {
-        if self.woken.remove(&task.claim) {
-            self.resume(task);
-        } else if task.link.is_fenced() || matches!(self.phase, Phase::Closed) {
-            self.abandon(&task);
-        } else {
-            self.set_working(&task, None);
-            self.parked.insert(task.claim, task);
-        }
-    }
-
-    fn resume(&mut self, task: Task) {
-        self.set_working(&task, Some(clock::now()));
-        task.resume(self.volume);
-    }
-
-    fn set_working(&mut self, task: &Task, since: Option<Duration>) {
-        if let Some(session) = self.sessions.get_mut(&task.link.holder) {
-            session.slots.set_working(task.slot(), since);
-        }
-    }
-
-    /// The export has refused a write-back. Those who wait for it get an error, because the only
-    /// other way on would be to drop the holder's data.
-    pub fn write_back_failed(&mut self, holder: Holder, node: NodeId, cause: &Failure) {
-        for (claim, mode) in self.table.write_back_failed(holder, node) {
-            let detail = format!(
-                "the export refuses delayed writes that a client has made to the file ({}); try \
-                 again when that is mended",
-                std::io::Error::from_raw_os_error(cause.code)
-            );
-            let code = if mode == Mode::Exclusive { cause.code } else { libc::EIO };
-            let failure = Failure::because(code, detail);
-            if let Some(mut task) = self.parked.remove(&claim) {
-                task.refusal = Some(failure);
-                self.resume(task);
-            } else if self.table.has_recalled(claim) && self.recalling.remove(&claim) {
-                self.table.release(claim, clock::now());
-            } else {
-                self.refuse_job(claim, failure);
-            }
-        }
-    }
-
-    pub fn wake(&mut self, claim: Claim) {
-        if self.recalling.remove(&claim) {
-            self.table.release(claim, clock::now());
-        } else if let Some(job) = self.jobs.remove(&claim) {
-            self.start_job(claim, job, Ok(()));
-        } else if let Some(task) = self.parked.remove(&claim) {
-            self.resume(task);
-        } else {
-            self.woken.insert(claim);
-        }
-    }
-
     /// Acts on what the table has decided.
     pub(super) fn act_on_events(&mut self) {
         loop {

@@ -1,9 +1,9 @@
 //! The grace period after a restart.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use dafs_coherence::{Claim, Holder};
+use dafs_coherence::Holder;
 use dafs_os::clock;
 
 use super::records::Record;
@@ -20,7 +20,6 @@ pub(crate) struct Grace {
     latest: Duration,
     /// The clients that are not back, each with whether it may reclaim.
     pub(super) awaited: BTreeMap<u64, bool>,
-    pub waiters: BTreeSet<Claim>,
 }
 
 pub(super) fn first_phase(volume: &str, Earlier { lease, clients }: Earlier) -> Phase {
@@ -32,7 +31,6 @@ pub(super) fn first_phase(volume: &str, Earlier { lease, clients }: Earlier) -> 
         until: clock::now() + lease,
         latest: clock::now() + lease * MAX_LEASES,
         awaited: clients.into_iter().collect(),
-        waiters: BTreeSet::new(),
     })
 }
 
@@ -101,8 +99,7 @@ impl Locked<'_> {
 
     fn end_grace(&mut self) {
         let Phase::Grace(grace) = &mut self.phase else { return };
-        let (awaited, waiters) =
-            (std::mem::take(&mut grace.awaited), std::mem::take(&mut grace.waiters));
+        let awaited = std::mem::take(&mut grace.awaited);
         for &client in awaited.keys() {
             if self.holder_of(client).is_none() {
                 self.records.want(client, Record::Absent);
@@ -116,7 +113,7 @@ impl Locked<'_> {
         );
         self.set_phase(Phase::Serving);
         self.fail_absent_lock_holders();
-        waiters.into_iter().for_each(|claim| self.wake(claim));
+        self.wake_after_grace();
     }
 
     /// Once the client knows of all that it has lost, its word counts again.

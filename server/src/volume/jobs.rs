@@ -15,7 +15,7 @@ type Work = Box<dyn FnOnce(&Arc<Volume>, Result<(), Failure>) + Send>;
 pub(super) struct Job {
     work: Work,
     /// Whether it fails, as a request does, when a holder cannot write back.
-    can_fail: bool,
+    pub can_fail: bool,
 }
 
 /// Whose share of the pool the jobs take. No connection has this number.
@@ -45,15 +45,7 @@ impl Locked<'_> {
         if self.table.wait_for(claim, needs, clock::now()) {
             self.start_job(claim, job, Ok(()));
         } else {
-            self.jobs.insert(claim, job);
-        }
-    }
-
-    pub(super) fn refuse_job(&mut self, claim: Claim, failure: Failure) {
-        let refused = self.jobs.extract_if(claim..=claim, |_, job| job.can_fail).next();
-        if let Some((_, job)) = refused {
-            self.table.release(claim, clock::now());
-            self.start_job(claim, job, Err(failure));
+            self.waiting.add_job(claim, job);
         }
     }
 

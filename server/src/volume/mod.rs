@@ -12,6 +12,7 @@ mod records;
 mod session;
 mod stop;
 mod timer;
+mod waiting;
 
 use std::io;
 use std::ops::{Deref, DerefMut};
@@ -28,7 +29,7 @@ use self::records::{Marked, Records};
 pub(crate) use self::timer::PERIOD;
 use crate::export::Export;
 use crate::host::Host;
-use crate::locks::Locks;
+use crate::locks::LockTable;
 use crate::state::{Earlier, Store};
 use crate::watch::Watch;
 use crate::write_times::WriteTimes;
@@ -72,7 +73,7 @@ pub(crate) struct Loaded {
     store: Store,
     earlier: Earlier,
     records: (Records, Marked),
-    locks: Locks,
+    locks: LockTable,
     boot: u64,
 }
 

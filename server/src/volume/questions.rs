@@ -14,7 +14,6 @@ use super::Locked;
 pub(crate) struct Questions {
     /// By id, so oldest first.
     open: BTreeMap<u64, Question>,
-    answers: BTreeMap<Claim, Answers>,
     last_id: u64,
 }
 
@@ -34,14 +33,8 @@ pub(crate) struct Answers {
 }
 
 impl Questions {
-    pub fn take_answers(&mut self, claim: Claim) -> Option<Answers> {
-        self.answers.remove(&claim)
-    }
-
     pub(super) fn withdraw(&mut self, claim: Claim) {
-        if self.answers.remove(&claim).is_some() {
-            self.open.retain(|_, question| question.claim != claim);
-        }
+        self.open.retain(|_, question| question.claim != claim);
     }
 
     /// The questions that `holder` has not answered, with their ids.
@@ -60,7 +53,7 @@ impl Locked<'_> {
     /// Wakes `claim` when all of `writers` have answered, or have expired.
     pub fn ask(&mut self, claim: Claim, node: NodeId, writers: &[Holder]) {
         let answers = Answers { missing: writers.len(), ..Answers::default() };
-        self.questions.answers.insert(claim, answers);
+        self.waiting.await_answers(claim, answers);
         for &holder in writers {
             self.questions.last_id += 1;
             let id = self.questions.last_id;
@@ -76,7 +69,7 @@ impl Locked<'_> {
         let Some(question) = questions.open.get(&id).filter(|it| it.holder == from) else { return };
         let claim = question.claim;
         questions.open.remove(&id);
-        let Some(answers) = questions.answers.get_mut(&claim) else { return };
+        let Some(answers) = self.waiting.answers(claim) else { return };
         answers.size = answers.size.max(size.filter(|&size| size <= MAX_OFFSET));
         answers.mtime = answers.mtime.max(mtime.filter(|time| time.nanos < 1_000_000_000));
         answers.missing -= 1;
