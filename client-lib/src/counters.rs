@@ -35,6 +35,8 @@ counts! {
     UncachedWrites "uncached_writes"
     Recalls "recalls"
     Reconnects "reconnects"
+    Paths "paths"
+    PathBytes "path_bytes"
     VolumeValidations "volume_validations"
     WritesLost "writes_lost"
     Registrations "registrations"

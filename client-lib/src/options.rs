@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use dafs_proto::limits::MAX_CONNECTIONS;
+
 use crate::{Error, Result};
 
 pub(crate) const DEFAULT_BLOCK: usize = 16 << 10;
@@ -15,6 +17,7 @@ const NAMES: &[&str] = &[
     "readahead",
     "close",
     "timeout",
+    "connections",
     "key",
     "encrypt",
     "volume",
@@ -43,6 +46,7 @@ pub(crate) struct Options {
     pub readahead: usize,
     pub close_flushes: bool,
     pub timeout: Duration,
+    pub connections: usize,
     pub key: Option<PathBuf>,
     pub encrypt: bool,
     pub volume: Option<String>,
@@ -66,6 +70,7 @@ impl Default for Options {
             readahead: 2 << 20,
             close_flushes: false,
             timeout: Duration::from_secs(60),
+            connections: 1,
             key: None,
             encrypt: false,
             volume: None,
@@ -144,6 +149,11 @@ impl Options {
                 let seconds = seconds.filter(|seconds: &f64| *seconds > 0.0 && *seconds <= 1e9);
                 self.timeout = Duration::from_secs_f64(seconds.ok_or("use seconds, above 0")?);
             }
+            ("connections", _) => {
+                let count =
+                    value.parse().ok().filter(|count| (1..=MAX_CONNECTIONS).contains(count));
+                self.connections = count.ok_or("use a number from 1 to 16")?;
+            }
             ("key", _) => self.key = Some(text()?.into()),
             ("encrypt", _) => self.encrypt = switch()?,
             ("volume", _) => self.volume = Some(text()?.into()),
@@ -214,7 +224,15 @@ mod tests {
     fn a_bad_value_names_the_good_ones() {
         assert!(parse("register=never").unwrap_err().contains("per-io"));
         assert!(parse("block=5000").unwrap_err().contains("power of two"));
-        for query in ["timeout=0", "timeout=nan", "timeout=inf", "key=", "encrypt"] {
+        for query in [
+            "connections=0",
+            "connections=17",
+            "timeout=0",
+            "timeout=nan",
+            "timeout=inf",
+            "key=",
+            "encrypt",
+        ] {
             assert!(parse(query).is_err(), "{query}");
         }
     }

@@ -6,6 +6,7 @@
 //! A completion never waits, and nobody submits while holding a lock that a completion takes.
 
 mod dial;
+mod path;
 mod reap;
 mod region;
 mod session_thread;
@@ -21,9 +22,7 @@ use dafs_cache::Buffer;
 use dafs_os::clock;
 use dafs_os::sync::{Condvar, Mutex};
 use dafs_os::thread::abort_on_panic;
-use dafs_proto::{
-    Callback, ClientMessage, Continuity, Failure, Identity, Notice, Op, Outcome, Welcome,
-};
+use dafs_proto::{Callback, Continuity, Failure, Identity, Notice, Op, Outcome, Welcome};
 use dafs_transport::Connection;
 use smallvec::SmallVec;
 
@@ -153,7 +152,10 @@ type Done<E> = Box<dyn FnOnce(&E, Answer) + Send>;
 /// One connection of the session.
 pub(crate) struct SessionConnection {
     connection: Arc<dyn Connection>,
+    /// Differs between all connections with one `number`.
     epoch: u64,
+    /// 0 for the main connection. The paths count from 1.
+    number: usize,
 }
 
 pub(crate) struct Provider<E> {
@@ -316,7 +318,7 @@ impl<E: Events> Provider<E> {
 
     /// Sends back control. With no connection it is dropped: the server asks again.
     pub fn notify(&self, notice: Notice) {
-        self.slots.lock().send_plain(&ClientMessage::Notice(notice));
+        self.slots.lock().send_notice(notice);
     }
 
     /// Changes with each connection.

@@ -15,6 +15,8 @@ pub const ADMIN: u64 = 1 << 8;
 pub const SHOWN_CTIME: u64 = 1 << 16;
 /// [`Callback::RecallsExtended`](crate::Callback::RecallsExtended).
 pub const RECALLS_EXTENDED: u64 = 1 << 17;
+/// [`ClientMessage::Join`](crate::ClientMessage::Join).
+pub const PATHS: u64 = 1 << 32;
 
 /// All that this build has.
-pub const ALL: u64 = SEEK | COPY | UNNAMED | ADMIN | SHOWN_CTIME | RECALLS_EXTENDED;
+pub const ALL: u64 = PATHS | SEEK | COPY | UNNAMED | ADMIN | SHOWN_CTIME | RECALLS_EXTENDED;

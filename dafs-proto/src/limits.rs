@@ -2,6 +2,8 @@
 
 /// Request slots in a session: the most requests in flight.
 pub const SLOTS: usize = 64;
+/// Connections of one session, with the first.
+pub const MAX_CONNECTIONS: usize = 16;
 /// Operations in one request.
 pub const MAX_CHAIN: usize = 64;
 /// Segments in one request, over all its operations.

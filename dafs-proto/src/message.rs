@@ -14,6 +14,9 @@ pub enum ClientMessage {
     Request(Request),
     /// Back control. It needs no slot, and the server handles it at once and in order.
     Notice(Notice),
+    /// The first message on a further connection of a session, which makes that a *path* for bulk
+    /// data. It repeats the `Hello` of the session's current connection.
+    Join(Hello),
 }
 
 /// From the server.
@@ -39,6 +42,15 @@ pub enum ServerMessage {
     /// The answer to a `Hello` for [`ALL_VOLUMES`](crate::ALL_VOLUMES): those that the client may
     /// use. The server then hangs up.
     Volumes(Vec<String>),
+    /// The answer to `Join`.
+    Joined,
+    /// On a path: all the data that a request reads has been placed. Its reply does not take the path.
+    Placed {
+        /// The request's slot.
+        slot: u16,
+        /// The request's sequence number.
+        sequence: u64,
+    },
 }
 
 /// Opens or resumes a session.

@@ -22,6 +22,7 @@ fn every_message_of_version_1_is_read_and_written_as_it_was() {
 fn the_messages_of_the_features_are_read_and_written_as_they_were() {
     check_all(include_str!("samples/seek-copy-unnamed"), 4);
     check_all(include_str!("samples/admin"), 3);
+    check_all(include_str!("samples/paths"), 3);
 }
 
 fn check_all(samples: &str, count: usize) {

@@ -72,8 +72,15 @@ fn greet(
     proof: &Arc<Proof>,
     message: Message<'_>,
 ) -> Result<(Arc<Volume>, Arc<Link>), Refusal> {
-    let ClientMessage::Hello(hello) = dafs_proto::decode(message.bytes).map_err(broke)? else {
-        return Err(broke("the first message is not Hello"));
+    let hello = match dafs_proto::decode(message.bytes).map_err(broke)? {
+        ClientMessage::Hello(hello) => hello,
+        ClientMessage::Join(hello) => {
+            let (volume, principal) = catalog.admit(proof, &hello)?;
+            let path = volume.join(caller, &principal, &hello)?;
+            tracing::debug!(session = path.holder.0, from = caller.origin, "a path has joined");
+            return Ok((volume, path));
+        }
+        _ => return Err(broke("the first message is not Hello")),
     };
     let Hello { version, block, ref label, .. } = hello;
     if version == 0 {

@@ -38,6 +38,10 @@ pub(crate) struct Link {
     /// The [features](dafs_proto::feature) that the client has.
     pub features: u64,
     pub reader: Mutex<Reader>,
+    /// From the client's `Hello`. It tells this connection from the session's earlier and later ones.
+    pub past_serials: u64,
+    /// For a path: the session's main connection.
+    pub main: Option<Arc<Link>>,
     fenced: AtomicBool,
 }
 
@@ -53,13 +57,20 @@ impl Link {
             block: hello.block.into(),
             features: hello.features,
             reader: Mutex::default(),
+            past_serials: hello.past_serials,
+            main: None,
             fenced: AtomicBool::new(false),
         }
     }
 
     /// Whether the session has left this connection. No request of it starts from then on.
     pub fn is_fenced(&self) -> bool {
-        self.fenced.load(SeqCst)
+        self.main().fenced.load(SeqCst)
+    }
+
+    /// The connection that carries the session's replies and callbacks.
+    pub fn main(&self) -> &Self {
+        self.main.as_deref().unwrap_or(self)
     }
 
     pub fn fence(&self) {

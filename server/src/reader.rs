@@ -74,7 +74,9 @@ pub(crate) fn receive(
             }
         }
         ClientMessage::Notice(notice) => volume.lock().notice(link, notice),
-        ClientMessage::Hello(_) => return Err(broke("a second Hello came on one connection")),
+        ClientMessage::Hello(_) | ClientMessage::Join(_) => {
+            return Err(broke("a second Hello came on one connection"));
+        }
     }
     Ok(())
 }

@@ -61,7 +61,8 @@ impl Task {
             Admission::Ignore => return Ok(None),
             Admission::Refuse(reason) => return Err(reason),
             Admission::Replay(reply) => {
-                link.send(&ServerMessage::Reply(reply));
+                link.end_placing(request.slot, request.sequence, &request.ops);
+                link.main().send(&ServerMessage::Reply(reply));
                 return Ok(None);
             }
         };
@@ -140,6 +141,7 @@ impl Task {
         self.chain.end_write_back(volume);
         let Request { slot, sequence, ops, .. } = self.request;
         let Chain { outcomes, goodbye, .. } = self.chain;
+        self.link.end_placing(slot, sequence, &ops);
         let ran = outcomes.len() + usize::from(failure.is_some());
         let remember = ops.iter().take(ran).any(needs_reply_cache);
         let (kind, count) = (Kind::of(&ops), Count::of(&ops, &outcomes));
@@ -153,7 +155,7 @@ impl Task {
         if goodbye {
             volume.end_session(&self.link);
         }
-        self.link.send_encoded(bytes);
+        self.link.main().send_encoded(bytes);
         let (holder, now) = (self.link.holder, clock::now());
         let took = now.saturating_sub(self.arrived);
         let mut core = volume.lock();

@@ -7,6 +7,7 @@ use dafs_os::{clock, thread};
 use dafs_proto::{Callback, ClientMessage, Hello, ServerMessage, Welcome};
 use dafs_transport::{Address, Connected, Connection, Credentials, Endpoint, Key, Kind};
 
+use super::path::Invitation;
 use super::protocol_error;
 use crate::options::Options;
 use crate::{Error, Result};
@@ -28,6 +29,21 @@ pub(crate) struct Dialer {
     timeout: Duration,
     /// That of the latest server.
     lease: Option<Duration>,
+    /// The addresses that the user gave, which may all be one server's.
+    given: Vec<Endpoint>,
+    connections: usize,
+    /// For the paths of the latest connection, if it is to have any.
+    invitation: Option<Invitation>,
+}
+
+/// A new connection, and the server's answer to its first message.
+pub(super) struct Opening {
+    pub connection: Arc<dyn Connection>,
+    pub answer: ServerMessage,
+    kind: Kind,
+    greeted: Duration,
+    early: Vec<Callback>,
+    later_standbys: Option<Vec<String>>,
 }
 
 /// A connection on which the session is open.
@@ -70,6 +86,9 @@ impl Dialer {
             hello,
             timeout: options.timeout,
             lease: None,
+            given: address.endpoints.clone(),
+            connections: options.connections,
+            invitation: None,
         })
     }
 
@@ -130,6 +149,30 @@ impl Dialer {
         }
     }
 
+    /// Has the next reconnect begin at `endpoint`.
+    pub fn prefer(&mut self, endpoint: &Endpoint) {
+        self.known.sort_by_key(|known| like(endpoint, known).as_ref() != Some(endpoint));
+    }
+
+    pub fn invitation(&self) -> Option<&Invitation> {
+        self.invitation.as_ref()
+    }
+
+    /// Paths take the transport of the main connection, which has gone to `main`.
+    fn invite(&self, main: &Endpoint, kind: Kind) -> Option<Invitation> {
+        let main = match (main.clone(), kind) {
+            _ if self.connections == 1 => return None,
+            (_, Kind::Shm) => return None,
+            (Endpoint::Any(host), Kind::Rdma) => Endpoint::Rdma(host),
+            (Endpoint::Any(host), Kind::Tcp) => Endpoint::Tcp(host),
+            (named, _) => named,
+        };
+        let others = self.given.iter().filter_map(|it| like(&main, it)).filter(|it| *it != main);
+        let endpoints = std::iter::once(main.clone()).chain(others).collect();
+        let (credentials, hello) = (self.credentials.clone(), self.hello.clone());
+        Some(Invitation { count: self.connections - 1, endpoints, credentials, hello })
+    }
+
     /// Another server's first volume may be another one.
     fn learn_volume(&mut self, address: &Address) {
         if let (true, Some(volume)) = (self.hello.volume.is_empty(), &address.volume) {
@@ -154,6 +197,7 @@ impl Dialer {
     fn follow(&mut self, endpoint: &Endpoint, depth: usize) -> Result<Dialed> {
         let referral = match self.greet(endpoint)? {
             Greeting::Welcomed(dialed) => {
+                self.invitation = self.invite(endpoint, dialed.kind);
                 self.hello.past_serials = dialed.welcome.root.serial.saturating_add(SERIALS);
                 self.lease = Some(Duration::from_millis(dialed.welcome.lease.into()));
                 self.learn(endpoint);
@@ -191,49 +235,65 @@ impl Dialer {
     }
 
     fn greet(&self, endpoint: &Endpoint) -> Result<Greeting> {
-        let Connected { connection, kind } =
-            dafs_transport::connect(endpoint, &self.credentials, self.limit())?;
-        let (greeted, deadline) = (clock::coarse(), clock::now() + self.limit());
-        let mut bytes = Vec::new();
-        dafs_proto::encode(&ClientMessage::Hello(self.hello.clone()), &mut bytes);
-        let (mut early, mut answer, mut later_standbys) = (Vec::new(), None, None);
-        let mut alive = connection.send(&bytes, &[]).map_err(Error::from);
-        while answer.is_none() {
-            let polled = connection.poll(&mut |message| match dafs_proto::decode(message.bytes) {
-                Ok(ServerMessage::Callback(callback)) => early.push(callback),
-                Ok(ServerMessage::Standbys(standbys)) => later_standbys = Some(standbys),
-                other => answer = answer.take().or(Some(other)),
-            });
-            let left = deadline.saturating_sub(clock::now());
-            alive = alive.and(polled.map(drop).map_err(Error::from));
-            if left.is_zero() {
-                let why = format!("{endpoint} accepts connections but does not answer");
-                alive = alive.and(Err(Error::new(libc::ETIMEDOUT, why)));
-            }
-            match (&answer, &alive) {
-                (None, Ok(())) => connection.wait(left, false),
-                _ => break,
-            }
-        }
-        if let Some(Ok(ServerMessage::Welcome(mut welcome))) = answer {
+        let hello = ClientMessage::Hello(self.hello.clone());
+        let Opening { connection, kind, answer, greeted, early, later_standbys } =
+            open(endpoint, &self.credentials, self.limit(), &hello)?;
+        if let ServerMessage::Welcome(mut welcome) = answer {
             welcome.standbys = later_standbys.unwrap_or(welcome.standbys);
             let dialed = Dialed { connection, kind, welcome, greeted, early };
             return Ok(Greeting::Welcomed(Box::new(dialed)));
         }
         connection.close();
         match answer {
-            Some(Ok(ServerMessage::Refused { failure, referral })) if referral.is_empty() => {
+            ServerMessage::Refused { failure, referral } if referral.is_empty() => {
                 let error = Error::from(failure);
                 Err(Error::new(error.errno(), format!("{endpoint} refuses: {error}")))
             }
-            Some(Ok(ServerMessage::Refused { referral, .. })) => Ok(Greeting::Referred(referral)),
-            Some(Ok(ServerMessage::Volumes(names))) => Ok(Greeting::Listed(names)),
-            Some(Ok(ServerMessage::Closing)) => {
+            ServerMessage::Refused { referral, .. } => Ok(Greeting::Referred(referral)),
+            ServerMessage::Volumes(names) => Ok(Greeting::Listed(names)),
+            ServerMessage::Closing => {
                 Err(Error::new(libc::ESHUTDOWN, format!("{endpoint} is stopping")))
             }
-            _ => Err(alive.err().unwrap_or_else(protocol_error)),
+            _ => Err(protocol_error()),
         }
     }
+}
+
+/// Connects, sends the first message and waits for the answer, each within `limit`.
+pub(super) fn open(
+    endpoint: &Endpoint,
+    credentials: &Credentials,
+    limit: Duration,
+    first: &ClientMessage,
+) -> Result<Opening> {
+    let Connected { connection, kind } = dafs_transport::connect(endpoint, credentials, limit)?;
+    let (greeted, deadline) = (clock::coarse(), clock::now() + limit);
+    let mut bytes = Vec::new();
+    dafs_proto::encode(first, &mut bytes);
+    let (mut early, mut answer, mut later_standbys) = (Vec::new(), None, None);
+    let mut alive = connection.send(&bytes, &[]).map_err(Error::from);
+    while answer.is_none() {
+        let polled = connection.poll(&mut |message| match dafs_proto::decode(message.bytes) {
+            Ok(ServerMessage::Callback(callback)) => early.push(callback),
+            Ok(ServerMessage::Standbys(standbys)) => later_standbys = Some(standbys),
+            other => answer = answer.take().or(Some(other)),
+        });
+        let left = deadline.saturating_sub(clock::now());
+        alive = alive.and(polled.map(drop).map_err(Error::from));
+        if left.is_zero() {
+            let why = format!("{endpoint} accepts connections but does not answer");
+            alive = alive.and(Err(Error::new(libc::ETIMEDOUT, why)));
+        }
+        match (&answer, &alive) {
+            (None, Ok(())) => connection.wait(left, false),
+            _ => break,
+        }
+    }
+    let Some(Ok(answer)) = answer else {
+        connection.close();
+        return Err(alive.err().unwrap_or_else(protocol_error));
+    };
+    Ok(Opening { connection, kind, answer, greeted, early, later_standbys })
 }
 
 /// `other`, if a client that came by way of `first` may use it. A transport that the user asked for

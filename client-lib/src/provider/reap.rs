@@ -92,7 +92,8 @@ impl<E: Events> Provider<E> {
             self.progress.fetch_add(1, SeqCst);
         }
         if slots.link.as_ref().is_some_and(|current| Arc::ptr_eq(current, &link)) {
-            finished = match polled.and_then(|count| self.tend(&mut slots, count)) {
+            let polled = polled.and_then(|count| slots.tend_paths(&mut finished).map(|()| count));
+            let more = match polled.and_then(|count| self.tend(&mut slots, count)) {
                 Ok(()) => slots.pump(&self.counters),
                 Err(why) => {
                     tracing::warn!(%why, "lost the connection to the server");
@@ -100,6 +101,7 @@ impl<E: Events> Provider<E> {
                     slots.break_link(why)
                 }
             };
+            finished.extend(more);
             self.publish_trust(&mut slots);
         }
         if slots.sleepers > 0 {
@@ -152,12 +154,18 @@ impl<E: Events> Provider<E> {
             }
             ServerMessage::Refused { failure, .. } => return Err(failure.into()),
             ServerMessage::Standbys(standbys) => *self.standbys.lock() = standbys,
-            ServerMessage::Welcome(_) | ServerMessage::Volumes(_) => return Err(protocol_error()),
+            ServerMessage::Welcome(_)
+            | ServerMessage::Volumes(_)
+            | ServerMessage::Joined
+            | ServerMessage::Placed { .. } => return Err(protocol_error()),
         }
         Ok(())
     }
 
     pub(super) fn call_back(&self, callback: Callback, events: &E) {
+        if let Callback::Recall(recall) = &callback {
+            self.slots.lock().note_recall(recall);
+        }
         if matches!(callback, Callback::Recall(_) | Callback::GetAttr { .. })
             && let Some(deferred) = &mut self.slots.lock().deferred
         {
@@ -190,6 +198,10 @@ impl<E: Events> Provider<E> {
             slots.renew();
         }
         let silent = now.saturating_sub(slots.last_heard.max(slots.renewing_since));
+        // If a path still reaches the server, there is time to go that way before the lease ends.
+        if slots.renewing && silent > patience / 4 && slots.finds_way_out(now - silent / 2) {
+            return Err(Error::new(libc::ETIMEDOUT, "the server answers only on another path"));
+        }
         if slots.renewing
             && silent > patience - patience / 4
             && !matches!(slots.phase, Phase::Ended)

@@ -1,4 +1,4 @@
-//! Memory that requests name, and its registration with the current connection.
+//! Memory that requests name, and its registration with each current connection.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -28,9 +28,11 @@ pub(crate) struct Region {
 
 #[derive(Default)]
 struct Pins {
-    epoch: u64,
-    /// By the offset at which each starts, with the time of its last use.
-    kept: BTreeMap<usize, (Arc<Pin>, Duration)>,
+    /// By the number of the connection.
+    epochs: [u64; dafs_proto::limits::MAX_CONNECTIONS],
+    /// By the offset at which each starts and the number of its connection, with the time of its
+    /// last use.
+    kept: BTreeMap<(usize, usize), (Arc<Pin>, Duration)>,
 }
 
 /// A registration, which lasts while a region or a request holds it.
@@ -114,16 +116,16 @@ impl Region {
         counters: &Arc<Counters>,
     ) -> Result<Arc<Pin>> {
         let mut pins = self.pins.lock();
-        if pins.epoch != link.epoch {
-            *pins = Pins { epoch: link.epoch, ..Pins::default() };
+        if std::mem::replace(&mut pins.epochs[link.number], link.epoch) != link.epoch {
+            pins.kept.retain(|&(_, number), _| number != link.number);
         }
         let now = if self.policy == Register::Elastic { clock::coarse() } else { Duration::ZERO };
-        if let Some((pin, used)) = pins.kept.get_mut(&bytes.start) {
+        if let Some((pin, used)) = pins.kept.get_mut(&(bytes.start, link.number)) {
             *used = now;
             return Ok(Arc::clone(pin));
         }
         let pin = self.register(link, bytes.clone(), counters)?;
-        pins.kept.insert(bytes.start, (Arc::clone(&pin), now));
+        pins.kept.insert((bytes.start, link.number), (Arc::clone(&pin), now));
         Ok(pin)
     }
 
@@ -150,8 +152,10 @@ impl Region {
         let idle = pins
             .kept
             .extract_if(.., |_, (pin, used)| *used <= before && Arc::strong_count(pin) == 1);
-        let starts: Vec<usize> = idle.map(|(start, _)| start).collect();
-        starts.iter().for_each(|&start| ended(start..start + CHUNK));
+        let mut starts: Vec<usize> = idle.map(|((start, _), _)| start).collect();
+        starts.dedup();
+        let is_gone = |&&start: &&usize| pins.kept.range((start, 0)..(start + 1, 0)).count() == 0;
+        starts.iter().filter(is_gone).for_each(|&start| ended(start..start + CHUNK));
         !starts.is_empty()
     }
 

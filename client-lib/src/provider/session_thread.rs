@@ -35,6 +35,7 @@ impl<E: Events> Provider<E> {
         let (mut visits, mut pause) = (0, FIRST_PAUSE);
         let mut weakest = Continuity::Resumed;
         let mut busy_for = Duration::ZERO;
+        self.add_paths(&dialer);
         loop {
             let mut slots = self.slots.lock();
             let is_visited = std::mem::replace(&mut visits, slots.visits) != slots.visits;
@@ -82,6 +83,8 @@ impl<E: Events> Provider<E> {
 
     fn reconnect(&self, dialer: &mut Dialer, weakest: &mut Continuity) -> Result<()> {
         dialer.learn_standbys(&std::mem::take(&mut *self.standbys.lock()));
+        let way_out = self.slots.lock().paths.way_out.take();
+        way_out.inspect(|endpoint| dialer.prefer(endpoint));
         let mut dialed = dialer.dial()?;
         let Some(events) = self.events.upgrade() else { return Ok(()) };
         let continuity = dialed.welcome.continuity;
@@ -110,7 +113,18 @@ impl<E: Events> Provider<E> {
         let deferred = self.slots.lock().deferred.take();
         deferred.into_iter().flatten().for_each(|callback| events.callback(callback));
         self.resume();
+        self.add_paths(dialer);
         Ok(())
+    }
+
+    fn add_paths(&self, dialer: &Dialer) {
+        let Some(invitation) = dialer.invitation() else { return };
+        if !self.has(dafs_proto::feature::PATHS) {
+            return tracing::warn!("the server takes only one connection; upgrade it for more");
+        }
+        let mut slots = self.slots.lock();
+        let patience = self.patience(&slots) / 4;
+        slots.start_paths(invitation, patience, &self.counters);
     }
 
     fn install(&self, dialed: &Dialed) {
@@ -120,7 +134,8 @@ impl<E: Events> Provider<E> {
         }
         slots.epoch += 1;
         let connection = Arc::clone(&dialed.connection);
-        slots.link = Some(Arc::new(SessionConnection { connection, epoch: slots.epoch }));
+        slots.link =
+            Some(Arc::new(SessionConnection { connection, epoch: slots.epoch, number: 0 }));
         slots.kind = Some(dialed.kind);
         self.features.store(dialed.welcome.features, Release);
         slots.lease = Duration::from_millis(dialed.welcome.lease.into());

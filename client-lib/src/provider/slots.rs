@@ -1,6 +1,8 @@
 //! The session's state: which requests wait, which are in flight, and how far the lease reaches.
 
 mod broken;
+mod paths;
+mod recalls;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,6 +16,8 @@ use dafs_proto::{Callback, ClientMessage, Notice, Op, Reply};
 use dafs_transport::{Connection, Kind, MAX_MESSAGE, Remote};
 use smallvec::SmallVec;
 
+use self::paths::{Paths, Way};
+use self::recalls::OpenRecalls;
 use super::region::Pin;
 use super::window::Window;
 use super::{Answer, Class, Done, Region, Request, SessionConnection};
@@ -49,6 +53,9 @@ struct Flight<E> {
     is_repeat: bool,
     /// The bytes of the window that it takes.
     on_link: usize,
+    /// The bytes that it moves by one-sided transfers.
+    bytes: usize,
+    way: Way,
 }
 
 /// Memory that a server may still write to, through a connection that is closed.
@@ -57,6 +64,8 @@ type Quarantined = (Vec<Buffer>, Vec<Arc<Region>>);
 pub(super) struct Slots<E> {
     pub phase: Phase,
     pub link: Option<Arc<SessionConnection>>,
+    pub paths: Paths,
+    recalls: OpenRecalls,
     pub epoch: u64,
     pub kind: Option<Kind>,
     pub lease: Duration,
@@ -100,6 +109,8 @@ impl<E> Slots<E> {
         Self {
             phase: Phase::Recovering,
             link: None,
+            paths: Paths::default(),
+            recalls: OpenRecalls::default(),
             epoch: 0,
             kind: None,
             lease: Duration::ZERO,
@@ -246,7 +257,7 @@ impl<E> Slots<E> {
 
     pub fn submit(
         &mut self,
-        request: Request,
+        mut request: Request,
         done: Done<E>,
         counters: &Arc<Counters>,
     ) -> Finished<E> {
@@ -260,6 +271,8 @@ impl<E> Slots<E> {
         }
         let (pins, submitted, on_link) = (SmallVec::new(), clock::coarse(), 0);
         let flight = Flight {
+            bytes: request.bytes(),
+            way: Way::Main,
             request,
             done,
             pins,
@@ -275,6 +288,7 @@ impl<E> Slots<E> {
 
     /// Sends what has a slot.
     pub fn pump(&mut self, counters: &Arc<Counters>) -> Finished<E> {
+        self.release_answers();
         let mut finished = Vec::new();
         let classes = match self.phase {
             Phase::Up => SHARES.len(),
@@ -288,7 +302,7 @@ impl<E> Slots<E> {
                 && let Some(slot) = self.flights.iter().position(Option::is_none)
                 && let Some(mut flight) = self.backlog[class].pop_front()
             {
-                let bytes = flight.request.bytes();
+                let bytes = flight.bytes;
                 if bytes > 0 && (is_full || !self.window.admits(bytes)) {
                     self.backlog[class].push_front(flight);
                     is_full = true;
@@ -325,7 +339,9 @@ impl<E> Slots<E> {
         flight: &mut Flight<E>,
         counters: &Arc<Counters>,
     ) -> Result<()> {
-        let Some(link) = &self.link else { return Ok(()) };
+        let path = self.choose_path(flight);
+        let Some(link) = path.as_ref().or(self.link.as_ref()) else { return Ok(()) };
+        flight.take_way(link, counters);
         if flight.request.void.as_ref().is_some_and(|void| void.load(Relaxed)) {
             return Err(Error::from_errno(libc::ECANCELED));
         }
@@ -371,6 +387,7 @@ impl<E> Slots<E> {
 
     /// Frees the slot that `reply` answers.
     pub fn answer(&mut self, reply: Reply) -> Option<(Done<E>, Answer)> {
+        let reply = self.unless_placing(reply)?;
         let slot = self.flights.get_mut(usize::from(reply.slot))?;
         let flight = slot.take_if(|flight| flight.sequence == reply.sequence)?;
         self.busy[flight.request.class as usize] -= 1;

@@ -162,7 +162,8 @@ impl Step<'_> {
     fn check_earlier_syncs(&self, node: &Node) -> Result<()> {
         let mut referrers = node.referrers.lock();
         let own = referrers.get(self.holder);
-        let untold = own.and_then(|reference| reference.unsynced.take_failure(self.link.number));
+        let untold =
+            own.and_then(|reference| reference.unsynced.take_failure(self.link.main().number));
         // Another request of the session may have been told of a failure that concerns this one.
         let crossed = referrers.syncs.has_failed_since(self.chain.failed_syncs);
         match untold.or(crossed.then_some(Errno::IO)) {

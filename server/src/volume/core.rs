@@ -222,6 +222,9 @@ impl Locked<'_> {
         if self.hear(link).is_none() {
             return;
         }
+        if link.main.is_some() {
+            return link.answer_on_path(&notice);
+        }
         match notice {
             Notice::Renew { token } => {
                 if link.features & feature::RECALLS_EXTENDED != 0

@@ -7,6 +7,7 @@ mod core;
 mod eviction;
 mod grace;
 mod jobs;
+mod paths;
 mod questions;
 mod records;
 mod session;

@@ -29,6 +29,8 @@ pub(crate) struct Session {
     pub label: String,
     pub principal: Principal,
     pub link: Option<Arc<Link>>,
+    /// The connections beside `link`, oldest first.
+    pub(super) paths: Vec<Arc<Link>>,
     pub slots: Slots,
     /// Requests that hold a claim.
     pub running: usize,
@@ -149,7 +151,9 @@ impl Volume {
     /// The connection is gone. The session waits for another until its lease runs out.
     pub fn hang_up(self: &Arc<Self>, link: &Link) {
         let mut core = self.lock();
-        if !link.is_fenced() {
+        if link.main.is_some() {
+            core.remove_path(link);
+        } else if !link.is_fenced() {
             core.detach(link.holder);
         }
     }
@@ -246,6 +250,7 @@ impl Locked<'_> {
             label: hello.label[..hello.label.floor_char_boundary(MAX_LABEL)].to_owned(),
             principal: principal.clone(),
             link: None,
+            paths: Vec::new(),
             slots: Slots::default(),
             running: 0,
             heard: clock::now(),
@@ -272,6 +277,7 @@ impl Locked<'_> {
     pub(super) fn detach(&mut self, holder: Holder) -> Option<Arc<Link>> {
         let link = self.sessions.get_mut(&holder)?.link.take()?;
         link.fence();
+        self.close_paths(holder);
         self.abandon_parked(|task| task.link.holder == holder);
         Some(link)
     }

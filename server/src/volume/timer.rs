@@ -91,13 +91,13 @@ impl Locked<'_> {
         let mut is_delayed = session.standing == Standing::Arriving;
         if session.running > 0 {
             is_delayed |= session.slots.working_since().is_some_and(|it| it + lease / 8 <= now);
-            session.link.iter().for_each(|link| reader::relieve_if_stuck(volume, link, now));
+            session.links().for_each(|link| reader::relieve_if_stuck(volume, link, now));
         }
         let (looked, before) = session.delays.link;
         if let Some(link) = session.link.as_ref().filter(|_| looked + lease / 16 <= now)
             && (is_asked || session.heard + lease / 4 <= now || table.usage(holder).recalls > 0)
         {
-            let progress = link.connection.bulk_progress();
+            let progress = session.bulk_progress();
             session.delays.link = (now, progress);
             if progress.is_some() && progress != before {
                 is_delayed = true;

@@ -16,6 +16,8 @@ use crate::{disk, etcd, history, network, system, workload};
 pub enum Fault {
     /// A connection breaks, with messages in flight.
     Reset,
+    /// One connection of a client that has several breaks, or loses everything with nobody told.
+    PathLoss,
     /// The server is stopped in good order, and started again at once.
     Upgrade,
     /// The server is killed, and started again at once.
@@ -57,8 +59,8 @@ pub enum Fault {
 
 use Fault::*;
 
-const MILD: [Fault; 7] =
-    [Reset, Upgrade, ServerCrash, HandOver, EtcdPause, StopInGrace, OverflowInGrace];
+const MILD: [Fault; 8] =
+    [Reset, PathLoss, Upgrade, ServerCrash, HandOver, EtcdPause, StopInGrace, OverflowInGrace];
 const HARSH: [Fault; 6] = [BlackHole, Partition, ClientStall, ClientCrash, ServerStall, Suspend];
 /// Mild however long they last.
 const LASTING: [Fault; 4] = [SlowLink, DiskStall, DiskFull, SyncFailure];
@@ -69,9 +71,11 @@ impl Fault {
     /// The kinds of fault of one run: none, some mild ones, or some of any kind.
     pub fn draw(is_cluster: bool) -> Vec<Self> {
         let (mild, harsh): (&[_], &[_]) = match is_cluster {
-            true => (&[Reset, Upgrade, HandOver, EtcdPause], &[Outage, EtcdOutage, Isolation]),
+            true => {
+                (&[Reset, PathLoss, Upgrade, HandOver, EtcdPause], &[Outage, EtcdOutage, Isolation])
+            }
             false => (
-                &[Reset, Upgrade, ServerCrash, StopInGrace, OverflowInGrace],
+                &[Reset, PathLoss, Upgrade, ServerCrash, StopInGrace, OverflowInGrace],
                 &[Outage, Reboot, StateFailure],
             ),
         };
@@ -120,7 +124,14 @@ impl Nemesis {
     fn strike(self, fault: Fault) {
         let is_on_server = !matches!(
             fault,
-            Reset | BlackHole | Partition | ClientStall | ClientCrash | Suspend | SlowLink
+            Reset
+                | PathLoss
+                | BlackHole
+                | Partition
+                | ClientStall
+                | ClientCrash
+                | Suspend
+                | SlowLink
         );
         let machine = if is_on_server { self.pick_server() } else { pick(self.clients) };
         let is_exclusive = match fault {
@@ -139,6 +150,17 @@ impl Nemesis {
                     link.sever(CLIENT, one_in(2));
                 }
             }
+            PathLoss => {
+                let mut links = network::links_of(machine.process());
+                links.retain(|link| link.is_joined());
+                // A silent loss takes part of a lease to find, so it is mild only by itself.
+                let is_noticed = self.plan.faults != [PathLoss] || one_in(2);
+                if links.len() > 1 {
+                    let link = &links[below(links.len())];
+                    link.sever(SERVER, is_noticed);
+                    link.sever(CLIENT, is_noticed && one_in(2));
+                }
+            }
             Partition => partition(machine.host, &hosts(self.servers), length),
             EtcdPause => partition(Host::Etcd, &hosts(self.servers), around(LEASE / 16)),
             EtcdOutage => partition(Host::Etcd, &hosts(self.servers), length),
@@ -152,7 +174,7 @@ impl Nemesis {
                 scheduler::join(scheduler::spawn(process, "main", || workload::hand_over(plan)));
                 let span = start..scheduler::now() + ROUND / 2;
                 // The reply that a broken connection has lost goes with the old owner.
-                let hides = plan.faults.contains(&Reset);
+                let hides = plan.faults.contains(&Reset) || plan.faults.contains(&PathLoss);
                 history::with(|it| {
                     if hides { &mut it.crashes } else { &mut it.handovers }.push(span)
                 });

@@ -152,6 +152,12 @@ impl Link {
         scheduler::notify(self.bell(side), true);
     }
 
+    /// Whether it works both ways, and the server has said something on it.
+    pub fn is_joined(&self) -> bool {
+        let sides = &self.state().sides;
+        sides.iter().all(|side| !side.mute) && !sides[SERVER].busy_until.is_zero()
+    }
+
     pub fn is_open_at(&self, process: Process) -> bool {
         (0..2).any(|side| self.processes[side] == process && !self.state().sides[side].closed)
     }

@@ -57,6 +57,7 @@ pub struct Plan {
     pub burst: usize,
     pub is_layered: bool,
     has_disk_caches: bool,
+    has_paths: bool,
     pub latency: Duration,
     pub faults: Vec<Fault>,
     pub end: Duration,
@@ -93,6 +94,7 @@ impl Plan {
             burst,
             is_layered,
             has_disk_caches: one_in(8),
+            has_paths: one_in(4),
             latency: Duration::from_micros(pick(&[2, 50, 500])),
             faults,
             end: ROUND * rounds,
@@ -127,6 +129,14 @@ impl Plan {
             self.has_disk_caches.then(|| format!("disk-cache={}", cache.display())),
         ];
         Vec::from_iter(options.into_iter().flatten()).join("&")
+    }
+
+    /// What a client may choose from. Most runs have no paths, unless they are to lose some.
+    pub fn connections(&self) -> [&'static str; 3] {
+        match self.has_paths || self.faults.contains(&Fault::PathLoss) {
+            true => ["", "connections=2", "connections=3"],
+            false => [""; 3],
+        }
     }
 
     pub fn address(&self, options: &[&str]) -> String {

@@ -26,6 +26,7 @@ pub fn run(plan: &'static Plan, end: Duration) {
         pick(&["", "", "close=flush"]),
         pick(&["", "volume-callback=on", "volume-callback=off"]),
         pick(&["", "", "timeout=3"]),
+        pick(&plan.connections()),
         &plan.stack(),
     ]);
     tracing::info!("connects to {address}");

@@ -18,6 +18,9 @@ impl<E> Slots<E> {
             link.connection.close();
             self.undrained.push(Arc::clone(&link.connection));
         }
+        self.end_paths();
+        // The server sends these recalls again.
+        self.recalls = Default::default();
         for flight in self.flights.iter_mut().flatten() {
             flight.pins.clear();
             self.window.leave(std::mem::take(&mut flight.on_link));

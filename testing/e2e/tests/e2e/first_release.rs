@@ -234,3 +234,21 @@ fn holes_and_copies_fall_back_after_a_downgrade_to_its_server() {
     assert_eq!((from.copy_range(1 << 20, &to, 0, 9), read(&to, 0, 9)), (Ok(4), b"data".to_vec()));
     assert_eq!(client.open_with("/", &unnamed).unwrap_err().errno(), libc::EOPNOTSUPP);
 }
+
+#[test]
+#[ignore = "needs the first release"]
+fn a_client_that_wants_paths_has_them_only_while_the_server_is_todays() {
+    let mut server = Server::builder(Transport::Tcp).program(old("dafs")).start();
+    let client = connect(&server, "connections=3");
+    let file = open(&client, "file");
+    for (round, (next, paths)) in [(dafs(), 2), (old("dafs"), 0)].into_iter().enumerate() {
+        write(&file, 0, &pattern(round as u64, 3 << 20));
+        server.restart_as(next);
+        file.sync_all().unwrap();
+        dafs_testkit::wait_until("the paths are as many", || {
+            client.counter("paths") == Some(paths)
+        });
+        assert!(fs::read(server.export().join("file")).unwrap() == pattern(round as u64, 3 << 20));
+    }
+    assert!(!server.log().contains("refused"), "{}", server.log());
+}

@@ -18,6 +18,7 @@ mod layers;
 mod locks;
 mod model;
 mod outside;
+mod paths;
 mod puppet;
 mod relay;
 mod reload;

@@ -20,6 +20,8 @@ type Condition = Box<dyn Fn(&[u8]) -> bool + Send>;
 #[derive(Default)]
 struct Line {
     is_cut: bool,
+    /// Everything is lost, and nobody is told.
+    is_silent: bool,
     cut_when: Option<Condition>,
     hold_when: Option<Box<dyn Fn() -> bool + Send>>,
     time_per_byte: Duration,
@@ -44,6 +46,18 @@ impl Relay {
             }
         });
         relay
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn fall_silent(&self) {
+        self.line.lock().unwrap().is_silent = true;
+    }
+
+    pub fn bytes_carried(&self) -> usize {
+        self.line.lock().unwrap().carried.len()
     }
 
     pub fn connect(&self, server: &Server, options: &str) -> Client {
@@ -104,6 +118,9 @@ fn carry(mut from: TcpStream, mut to: TcpStream, line: Arc<Mutex<Line>>) {
             if line.is_cut {
                 break;
             }
+            if line.is_silent {
+                continue;
+            }
             line.carried.extend(&bytes[..len]);
             if line.hold_when.take_if(|condition| condition()).is_some() {
                 held = bytes[..len].to_vec();
@@ -115,6 +132,10 @@ fn carry(mut from: TcpStream, mut to: TcpStream, line: Arc<Mutex<Line>>) {
             if to.write_all(&[&bytes[..len], &std::mem::take(&mut held)].concat()).is_err() {
                 break;
             }
+        }
+        if line.lock().unwrap().is_silent {
+            // The other direction has both sockets open for as long as its end does.
+            return;
         }
         // Either may be closed already.
         let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));

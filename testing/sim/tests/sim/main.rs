@@ -23,6 +23,7 @@ fn faults_that_few_seeds_have_keep_every_promise() {
         "--count 20 --faults sync-failure",
         "--count 20 --faults disk-stall,slow-link",
         "--count 40 --faults suspend",
+        "--count 30 --faults path-loss",
         "--count 40 --faults state-failure,client-stall,server-crash",
         "--count 30 --faults stop-in-grace,overflow-in-grace",
         "--count 2 --faults server-crash,overflow-in-grace --clients 64",
