@@ -47,6 +47,12 @@ impl Target {
         format!("{}{}{options}", self.url, if self.url.contains('?') { '&' } else { '?' })
     }
 
+    /// How many addresses of the server its URL names.
+    pub fn address_count(&self) -> usize {
+        let rest = self.url.split_once("://").map_or(&*self.url, |(_, rest)| rest);
+        rest.split(['/', '?']).next().unwrap_or_default().split(',').count()
+    }
+
     /// A client that replaces by LRU, so that a workload knows what will miss.
     pub fn connect(&self, options: &str) -> Result<Client> {
         host::check_interrupt()?;

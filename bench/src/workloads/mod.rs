@@ -4,6 +4,7 @@ mod disk;
 pub mod fronts;
 mod hit;
 mod layers;
+mod links;
 mod locality;
 mod miss;
 mod path;
@@ -37,6 +38,7 @@ pub const ALL: &[Workload] = &[
     workload("hit", "cache hits and local opens through the C API", hit::run),
     workload("miss", "16K reads that go to the server", miss::run),
     workload("stream", "1 MiB sequential reads and writes", stream::run),
+    workload("links", "the same over two connections, beside one", links::run),
     workload("fronts", "the library, the shim and the mount on the same work", fronts::run),
     workload("postmark", "Postmark beside the peers", postmark::beside_peers),
     workload("bias", "Postmark by read bias, and the cost of each operation", postmark::by_bias),
