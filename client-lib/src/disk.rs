@@ -1,5 +1,6 @@
 //! Starting with a disk cache: online after replaying its log, or offline on what it holds.
 
+mod cache;
 mod offline;
 mod offline_file;
 mod replay;
@@ -10,6 +11,8 @@ use std::sync::Arc;
 
 use dafs_disk_cache::{Directory, Log, Offline, Origin, Settings, Store};
 use dafs_transport::{Address, Endpoint};
+
+pub(crate) use cache::{DiskCache, DiskMarks};
 
 use crate::layer::Layer;
 use crate::options::Options;
@@ -135,14 +138,14 @@ fn catch_up(volume: &Volume, cache: Cache, mut origin: Origin) -> Result<()> {
         Error::new(error.errno(), format!("{why}; they are kept, and the next connection goes on"))
     })?;
     conflicts.iter().for_each(|conflict| tell(&format!("conflict: {conflict}")));
-    volume.with_store(|store| {
+    volume.disk().with_store(|store| {
         let mut all = store.catalog().conflicts.clone();
         all.retain(|earlier| !conflicts.contains(earlier));
         all.extend(conflicts);
         store.set_conflicts(all.split_off(all.len().saturating_sub(MAX_CONFLICTS)));
     });
     // Once the log is gone, offline work sees the edits only through the store.
-    volume.save_disk();
+    volume.disk().save(|| volume.tend_disk());
     Ok(log.finish()?)
 }
 

@@ -11,6 +11,7 @@ mod blocks;
 mod direct;
 mod dirty;
 mod disk;
+mod driver;
 mod extents;
 mod fetch;
 mod flush;
@@ -21,15 +22,15 @@ mod inode;
 mod layer;
 mod locks;
 mod lookup;
+mod losses;
 mod names;
 mod namespace;
 mod open;
-mod ranges;
+mod opens;
 mod read;
 mod readahead;
 mod recall;
 mod recovery;
-mod server_state;
 mod sync;
 mod table;
 mod truncate;
@@ -40,7 +41,7 @@ mod write;
 mod write_clock;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dafs_cache::{Cache, Manager};
@@ -59,6 +60,7 @@ pub(crate) use lookup::check_name;
 use table::Table;
 
 use crate::counters::{self, Counters};
+use crate::disk::DiskCache;
 use crate::layer::{Caller, Node};
 use crate::options::{DEFAULT_CACHE, Options, Register};
 use crate::provider::{Dialer, Provider, Region, Request, protocol_error};
@@ -74,7 +76,7 @@ pub(crate) struct Volume {
     counters: Arc<Counters>,
     /// None under `cache=0`, unless a disk cache needs a little to pass blocks through.
     pool: Option<Pool>,
-    disk: OnceLock<disk::Disk>,
+    disk: DiskCache,
     sharing: Sharing,
     bounces: Mutex<Vec<Arc<Region>>>,
     root: Arc<Inode>,
@@ -176,8 +178,8 @@ impl Volume {
         let sharing = dialed.connection.sharing();
         let (pool, policy) = Pool::new(options, sharing, dialed.kind)?.unzip();
         let counters = Arc::new(Counters::default());
-        let mut table = Table::new(pool.as_ref().map_or(0, |pool| pool.size));
-        let (root, _) = table.intern(&dialed.welcome.root);
+        let mut table = Table::new(pool.as_ref().map_or(0, |pool| pool.size), options.block);
+        let root = table.intern(&dialed.welcome.root);
         let volume = Arc::new_cyclic(|me| Self {
             me: me.clone(),
             options: options.clone(),
@@ -185,7 +187,7 @@ impl Volume {
             counters,
             dirty: dirty::Dirty::new(pool.as_ref().map_or(0, |pool| pool.size), options.block),
             pool,
-            disk: OnceLock::new(),
+            disk: DiskCache::default(),
             sharing,
             bounces: Mutex::default(),
             device: device_of(root.id),
@@ -234,14 +236,9 @@ impl Volume {
         let Some(threads) = threads.take() else { return Ok(()) };
         self.ending.store(true, SeqCst);
         let flushed = self.flush_all();
-        self.close_disk();
+        self.disk.close(|| self.tend_disk());
         // A goodbye would end the strong locks as if their updates were whole.
-        let is_torn = |inode: &Arc<Inode>| {
-            let state = inode.state.read();
-            let is_unsafe = state.is_dirty() || state.is_unsynced();
-            !state.rare().failed_lock_owners.is_empty()
-                || is_unsafe && !state.strong_owners().is_empty()
-        };
+        let is_torn = |inode: &Arc<Inode>| inode.state.read().has_torn_update();
         let inodes = self.table.lock().all();
         if self.provider.is_up() && !inodes.iter().any(is_torn) {
             let promise = self.provider.promise(Request::new(vec![Op::Goodbye]), |_, _| Ok(()));

@@ -24,7 +24,17 @@ impl NodeId {
 
 /// A time of day.
 #[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize,
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    BorshSerialize,
+    BorshDeserialize,
 )]
 pub struct Time {
     /// Seconds since the Unix epoch.
@@ -48,7 +58,7 @@ impl From<Duration> for Time {
 }
 
 /// The fields of `struct stat`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 #[allow(missing_docs)]
 pub struct Attr {
     pub mode: u32,
@@ -113,7 +123,7 @@ pub enum Mode {
 }
 
 /// A delegation of bytes, or of a directory's names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub struct Held {
     /// Whole blocks of the session's block size. Unless it is a tail, it lies within the file.
     pub range: Range,
@@ -122,7 +132,7 @@ pub struct Held {
 }
 
 /// A set of `R_OK`, `W_OK` and `X_OK`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub struct Rights(pub u8);
 
 impl Rights {
@@ -155,7 +165,7 @@ impl std::ops::BitOr for Rights {
 }
 
 /// A node as it was after the grants in here were made.
-#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub struct State {
     /// The server's attributes; the session's own delayed writes are not in them.
     pub attr: Attr,

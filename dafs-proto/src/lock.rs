@@ -16,7 +16,7 @@ pub enum LockFamily {
 }
 
 /// What becomes of a lock whose holder fails.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub enum LockRecovery {
     /// It is freed.
     Release,
@@ -29,7 +29,7 @@ pub enum LockRecovery {
 }
 
 /// A lock, or a request for one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub struct Lock {
     /// The client's number for the holder within its session.
     pub owner: u64,

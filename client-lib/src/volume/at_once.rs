@@ -29,7 +29,7 @@ impl OpenFile {
 
     /// The inode number and generation, which together name the file to any client.
     pub(crate) fn identity(&self) -> (u64, u64) {
-        let metadata = self.volume.describe(&self.inode, &self.inode.state.read());
+        let metadata = self.volume.describe(&self.inode, self.inode.state.read().attributes());
         (metadata.inode(), metadata.generation())
     }
 
@@ -80,8 +80,8 @@ impl OpenFile {
         let state = self.inode.state.read();
         let must_flush = self.volume.options.close_flushes && state.is_dirty();
         self.volume.provider.is_trusted()
-            && state.attrs_held
-            && state.rare().locks.is_empty()
+            && state.holds_attributes()
+            && state.locks().is_empty()
             && !self.inode.troubled.load(Relaxed)
             && !(must_flush && self.is_writable())
     }

@@ -2,26 +2,21 @@
 
 use std::sync::Arc;
 
+use dafs_coherence::client::{Event, SizeHint};
 use dafs_proto::limits::{MAX_NAME, MAX_OFFSET, MAX_XATTR};
-use dafs_proto::{Attr, Changes, Mode, Op, Outcome, Range, Rights};
+use dafs_proto::{Attr, Changes, Op, Outcome, Range, Rights};
 
 use super::Volume;
-use super::inode::{Fence, Inode, State};
-use super::server_state::SET_ID;
+use super::inode::{Fence, Inode};
 use super::uncached::Terms;
 use crate::error::fail;
 use crate::layer::Caller;
 use crate::provider::Request;
 use crate::{Error, Metadata, Result};
 
-enum Size {
-    Exactly(u64),
-    AtLeast(u64),
-}
-
 impl Volume {
-    pub(super) fn describe(&self, inode: &Inode, state: &State) -> Metadata {
-        let (attr, block_size) = (state.attributes(), self.block_size() as u32);
+    pub(super) fn describe(&self, inode: &Inode, attr: Attr) -> Metadata {
+        let block_size = self.block_size() as u32;
         Metadata {
             attr,
             inode: inode.id.inode,
@@ -34,60 +29,35 @@ impl Volume {
     pub(super) fn cached_metadata(&self, inode: &Inode) -> Result<Option<Metadata>> {
         self.trust()?;
         let state = inode.state.read();
-        let known = state.attrs_held && state.serves(Range::ALL, Mode::Shared);
-        Ok((known || (state.gone && state.attr.links == 0)).then(|| self.describe(inode, &state)))
+        Ok(state.serves_attributes().then(|| self.describe(inode, state.attributes())))
     }
 
     pub(super) fn fetch_metadata(&self, inode: Arc<Inode>) -> Result<(Metadata, Rights)> {
-        let size = self.size_before_asking(&inode)?;
+        let hint = self.size_before_asking(&inode)?;
         let request = Request::new(vec![Op::GetAttr { node: inode.id }]);
         self.provider.call(request, move |volume, mut answer| {
             let told = volume.state_in(&mut answer)?;
-            let mut state = inode.state.write();
-            volume.apply_server_state(&inode, &mut state, &told, answer.replayed);
-            let mut metadata = volume.describe(&inode, &state);
-            if answer.replayed && !state.is_dirty() {
-                metadata.attr = told.attr;
-            }
-            if inode.format == libc::S_IFREG && (state.changing > 0 || state.held.tail().is_none())
-            {
-                metadata.attr.size = match size {
-                    Size::Exactly(size) => size,
-                    Size::AtLeast(size) => told.attr.size.max(size),
-                };
-            }
-            // Another client may have written later.
-            if !state.held.covers(Range::ALL, Mode::Exclusive) {
-                let mtime = told.attr.mtime.min(told.attr.shown_ctime());
-                metadata.attr.mtime = metadata.attr.mtime.max(mtime);
-            }
-            Ok((metadata, told.rights))
+            let (mut state, reply) = (inode.state.write(), answer.reply(&told));
+            volume.apply(&inode, &mut state, Event::Reply(reply));
+            Ok((volume.describe(&inode, state.attributes_after(reply, hint)), told.rights))
         })
     }
 
-    /// What the server's answer will lack. The cache cannot tell once the answer is here: a
-    /// write-back or another thread's truncation may have crossed it.
-    fn size_before_asking(&self, inode: &Arc<Inode>) -> Result<Size> {
+    fn size_before_asking(&self, inode: &Arc<Inode>) -> Result<SizeHint> {
         let state = inode.state.read();
-        if state.changing > 0 {
+        if state.is_changing() {
             drop(state);
-            return self.flush_file(inode).map(|()| Size::AtLeast(0));
+            return self.flush_file(inode).map(|()| SizeHint::AtLeast(0));
         }
-        if state.may_write_back(Range::from(Range::TAIL - 1)) && self.provider.is_trusted() {
-            return Ok(Size::Exactly(state.size));
-        }
-        // Delayed writes lie within the server's size while their delegation lasts.
-        let end = state.blocks.dirty_end(self.block_size() as u64);
-        let is_within = state.may_write_back(Range::new(end.saturating_sub(1), end));
-        Ok(Size::AtLeast(if is_within && self.provider.is_trusted() { 0 } else { end }))
+        Ok(state.size_hint(self.provider.is_trusted()))
     }
 
     pub(super) fn check_rights(&self, inode: Arc<Inode>, wanted: Rights) -> Result<()> {
         self.trust()?;
-        let cached = Some(inode.state.read()).filter(|it| it.attrs_held && it.changing == 0);
+        let cached = inode.state.read().cached_rights();
         // A remount recalls nothing, so the server is asked before a write is refused.
         let is_sure = |rights: &Rights| !wanted.contains(Rights::WRITE) || rights.contains(wanted);
-        let rights = match cached.map(|state| state.rights).filter(is_sure) {
+        let rights = match cached.filter(is_sure) {
             Some(rights) => rights,
             None => self.fetch_metadata(inode)?.1,
         };
@@ -117,7 +87,7 @@ impl Volume {
         }
         let _changing = self.changing(inode);
         // A write-back that came later would undo a new size, time or set-id bit.
-        let sets_id = changes.mode.is_some_and(|mode| mode & SET_ID != 0);
+        let sets_id = changes.mode.is_some_and(|mode| mode & (libc::S_ISUID | libc::S_ISGID) != 0);
         let mut terms = Terms { fence, only_if_held: false };
         if let Some(size) = changes.size {
             let flushed = self.flush_file(inode);
@@ -145,12 +115,10 @@ impl Volume {
         self.provider.call(request, move |volume, mut answer| {
             volume.distrust_if_uncertain(&inode, &answer);
             let told = volume.state_in(&mut answer)?;
-            volume.apply_own_change(&inode, &told, bytes, answer.replayed);
-            let mut state = inode.state.write();
-            if claims_attrs && (state.attrs_held || !answer.replayed) {
-                let ctime = if answer.replayed { state.attr.ctime } else { told.attr.ctime };
-                (state.attr, state.rights) = (Attr { ctime, ..told.attr }, told.rights);
-                volume.keep_attributes(&inode, &state);
+            let (mut state, reply) = (inode.state.write(), answer.reply(&told));
+            volume.apply(&inode, &mut state, Event::Changed { reply, bytes });
+            if claims_attrs {
+                volume.apply(&inode, &mut state, Event::AttributesChanged(reply));
             }
             Ok(())
         })

@@ -1,6 +1,5 @@
 //! The cached blocks of one file.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
@@ -13,7 +12,6 @@ use crate::Error;
 #[derive(Default)]
 pub(super) struct Blocks {
     map: FxHashMap<u64, Slot>,
-    dirty: BTreeSet<u64>,
 }
 
 pub(super) enum Slot {
@@ -35,18 +33,50 @@ pub(super) struct Block {
     pub from: u32,
     /// From here on the block is zeros, as far as the file reaches.
     pub len: u32,
-    /// What the server has not committed.
-    pub dirty: Range<u32>,
+    /// Whether the buffer is on the cache's dirty queue. The state machine has the dirty bytes.
+    is_dirty: bool,
 }
 
 impl Block {
     pub fn clean(buffer: Buffer, len: usize) -> Self {
-        Self { buffer, from: 0, len: len as u32, dirty: 0..0 }
+        Self { buffer, from: 0, len: len as u32, is_dirty: false }
+    }
+
+    /// A block that is about to be written, of which the bytes before `from` are not known.
+    pub fn empty(buffer: Buffer, from: u32) -> Self {
+        Self { buffer, from, len: from, is_dirty: false }
     }
 
     #[inline]
     pub fn is_dirty(&self) -> bool {
-        !self.dirty.is_empty()
+        self.is_dirty
+    }
+
+    /// The bytes from `from` to `len`.
+    pub fn known_bytes(&self) -> &[u8] {
+        &self.buffer.bytes()[self.from as usize..self.len as usize]
+    }
+
+    pub fn mark_clean(&mut self, cache: &Cache) {
+        self.is_dirty = false;
+        cache.mark_clean(&self.buffer);
+    }
+
+    /// The buffer must be writable and long enough, and the write must reach `from`.
+    #[inline]
+    pub fn write(&mut self, cache: &Cache, start: usize, data: &[u8]) {
+        let end = start + data.len();
+        let Some(bytes) = self.buffer.bytes_mut() else {
+            unreachable!("nobody clones a buffer while its file is locked for writing")
+        };
+        if let Some(gap) = bytes.get_mut(self.len as usize..start) {
+            gap.fill(0);
+        }
+        bytes[start..end].copy_from_slice(data);
+        (self.from, self.len) = (self.from.min(start as u32), self.len.max(end as u32));
+        if !std::mem::replace(&mut self.is_dirty, true) {
+            cache.mark_dirty(&self.buffer);
+        }
     }
 
     /// Copies out the bytes at `start`.
@@ -88,33 +118,21 @@ impl Blocks {
 
     /// Puts a block where there is none, or only a fill.
     pub fn insert(&mut self, number: u64, slot: Slot) {
-        self.map.insert(number, slot);
+        let old = self.map.insert(number, slot);
+        debug_assert!(!matches!(old, Some(Slot::Ready(_))));
     }
 
-    /// Forgets a block that is on none of the cache's queues.
-    pub fn take(&mut self, number: u64) {
+    /// Forgets a fill, or a clean block that is on none of the cache's queues.
+    pub fn forget(&mut self, number: u64) {
+        assert!(!self.ready(number).is_some_and(Block::is_dirty), "a delayed write would be lost");
+        self.remove(number);
+    }
+
+    fn remove(&mut self, number: u64) {
         self.map.remove(&number);
         if self.map.capacity() > 64 && self.map.len() < self.map.capacity() / 8 {
             self.map.shrink_to(self.map.len() * 2);
         }
-    }
-
-    pub fn dirty(&self) -> &BTreeSet<u64> {
-        &self.dirty
-    }
-
-    pub fn set_dirty(&mut self, number: u64, dirty: bool) {
-        if dirty {
-            self.dirty.insert(number);
-        } else {
-            self.dirty.remove(&number);
-        }
-    }
-
-    /// Where the last delayed write ends.
-    pub fn dirty_end(&self, block_size: u64) -> u64 {
-        let last = self.dirty.last().and_then(|&number| Some((number, self.ready(number)?)));
-        last.map_or(0, |(number, block)| number * block_size + u64::from(block.dirty.end))
     }
 
     /// The numbers in `range` that have a slot, in order.
@@ -127,23 +145,23 @@ impl Blocks {
         numbers
     }
 
-    /// Drops the blocks in `range` for which `goes(number, is dirty)`, and counts the dirty ones.
-    pub fn discard(
-        &mut self,
-        cache: &Cache,
-        range: Range<u64>,
-        goes: impl Fn(u64, bool) -> bool,
-    ) -> u64 {
-        let mut lost = 0;
+    /// Drops the clean blocks and the fills in `range`.
+    pub fn drop_clean(&mut self, cache: &Cache, range: Range<u64>) {
         for number in self.numbers(range) {
             let block = self.ready(number);
-            if goes(number, block.is_some_and(Block::is_dirty)) {
+            if !block.is_some_and(Block::is_dirty) {
                 block.inspect(|block| cache.remove(&block.buffer));
-                lost += u64::from(self.dirty.remove(&number));
-                self.take(number);
+                self.remove(number);
             }
         }
-        lost
+    }
+
+    /// Only for `Effect::DropDirty`.
+    pub fn drop_dirty(&mut self, cache: &Cache, numbers: &[u64]) {
+        for &number in numbers {
+            self.ready(number).inspect(|block| cache.remove(&block.buffer));
+            self.remove(number);
+        }
     }
 }
 
@@ -173,5 +191,5 @@ pub(super) fn pieces(offset: u64, len: usize, block: usize) -> impl Iterator<Ite
 
 /// The blocks that bytes lie in.
 pub(super) fn numbers_of(bytes: dafs_proto::Range, block: usize) -> Range<u64> {
-    bytes.start / block as u64..bytes.end.div_ceil(block as u64)
+    dafs_coherence::client::blocks_of(bytes, block as u64)
 }

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dafs_coherence::client::Event;
 use dafs_os::memory::Sharing;
 use dafs_os::sync::Mutex;
 use dafs_proto::limits::{MAX_OFFSET, MAX_SEGMENTS};
@@ -310,7 +311,7 @@ impl OpenFile {
             std::iter::once(write).chain(sync.then_some(Op::Commit { node, mtime: None })).collect()
         };
         let (inode, changed) = (Arc::clone(&self.inode), Arc::clone(&self.inode));
-        let earlier = inode.state.read().uncached;
+        let earlier = inode.state.read().uncached_changes();
         let land = move |volume: &Volume, mut answer: Answer| {
             let is_fenced = answer.failed_with(libc::ECANCELED);
             let written = volume.wrote(&inode, &mut answer);
@@ -318,10 +319,7 @@ impl OpenFile {
             if sync {
                 volume.check_commit(&inode, &answer);
                 answer.take()?;
-                // The commit covers this write, and those that were answered before it was sent.
-                let mut state = inode.state.write();
-                state.committed = state.committed.max(earlier);
-                state.committed += u64::from(state.committed + 1 == state.uncached);
+                volume.lock_and_apply(&inode, Event::Committed { earlier });
             }
             Ok((written.end - written.start) as usize)
         };

@@ -5,11 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use dafs_os::clock;
 use dafs_os::sync::Mutex;
-use dafs_proto::Range;
 
-use super::Volume;
 use super::inode::{Inode, State};
 
 /// The files with delayed writes, and the thresholds of the thesis in bytes.
@@ -35,12 +32,6 @@ impl Dirty {
         Self { files, high, start: high / 4 * 3, low: high / 2, travelling, rounds, failures }
     }
 
-    pub fn note(&self, inode: &Arc<Inode>, state: &mut State) {
-        if state.dirty_since.is_none() {
-            self.list(inode, state, clock::coarse());
-        }
-    }
-
     pub fn list(&self, inode: &Arc<Inode>, state: &mut State, since: Duration) {
         let mut files = self.files.lock();
         if let Some(before) = state.dirty_since.replace(since) {
@@ -49,16 +40,14 @@ impl Dirty {
         files.insert((since, inode.file), Arc::clone(inode));
     }
 
-    /// Takes the file off the list if it is clean.
-    fn unlist(&self, inode: &Inode, state: &mut State) {
-        if let (false, Some(since)) = (state.is_dirty(), state.dirty_since) {
-            (state.dirty_since, state.written) = (None, None);
-            if state.rare().stuck.is_some() {
-                state.rare_mut().stuck = None;
-            }
-            // Dropped after the list is unlocked.
-            let _listed = self.files.lock().remove(&(since, inode.file));
+    /// Takes a file that has become clean off the list.
+    pub fn unlist(&self, inode: &Inode, state: &mut State) {
+        if state.rare().stuck.is_some() {
+            state.rare_mut().stuck = None;
         }
+        // Dropped after the list is unlocked.
+        let _listed =
+            state.dirty_since.take().and_then(|it| self.files.lock().remove(&(it, inode.file)));
     }
 
     pub fn any(&self) -> bool {
@@ -69,17 +58,5 @@ impl Dirty {
     pub fn oldest(&self, before: Duration, most: usize) -> Vec<Arc<Inode>> {
         let files = self.files.lock();
         files.range(..=(before, u64::MAX)).take(most).map(|(_, inode)| Arc::clone(inode)).collect()
-    }
-}
-
-impl Volume {
-    /// Follows whatever may have left the file without delayed writes.
-    pub(super) fn unlist_if_clean(&self, inode: &Inode, state: &mut State) {
-        self.dirty.unlist(inode, state);
-        if !state.is_dirty() && std::mem::take(&mut state.disowning) {
-            self.drop_clean(inode, state, Range::ALL);
-            state.disown_ranges();
-            state.changing -= 1;
-        }
     }
 }

@@ -38,9 +38,8 @@ impl Volume {
     fn size_if_full(&self, inode: &Inode) -> Result<Option<u64>> {
         self.trust()?;
         let state = inode.state.read();
-        let is_known =
-            state.serves(Range::ALL, Mode::Shared) && !state.is_dirty() && state.written.is_none();
-        Ok((is_known && state.attr.blocks >= state.size.div_ceil(512)).then_some(state.size))
+        let is_known = state.serves(Range::ALL, Mode::Shared) && !state.is_dirty();
+        Ok((is_known && state.attr().blocks >= state.size().div_ceil(512)).then_some(state.size()))
     }
 
     pub(super) fn copy(
@@ -50,7 +49,7 @@ impl Volume {
         fence: Fence,
     ) -> Result<u64> {
         // The copy would queue behind a client that waits for the hold.
-        let is_held = [from, to].iter().any(|inode| inode.state.read().rare().pins > 0);
+        let is_held = [from, to].iter().any(|inode| inode.state.read().has_holds());
         if is_held || !self.provider.has(feature::COPY) {
             return Err(unsupported());
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
 use dafs_cache::{BlockId, Buffer, Manager, Take};
+use dafs_coherence::client::Event;
 use dafs_disk_cache::BlockReader;
 use dafs_proto::limits::MAX_OFFSET;
 use dafs_proto::{Destination, Mode, Op, Outcome, Range};
@@ -22,8 +23,6 @@ use crate::provider::{Answer, Request, protocol_error};
 const FILL: usize = 256 << 10;
 /// Victims that may be in use, before the cache counts as full.
 const SPARED: u32 = 64;
-/// Calls that go to the server after a delegation was withheld.
-const ACQUIRE_BACKOFF: u8 = 8;
 
 impl Volume {
     /// How much of `len` bytes at `offset` makes one step.
@@ -36,12 +35,8 @@ impl Volume {
     /// Asks for a delegation, and says whether it came.
     pub(super) fn acquire(&self, inode: &Arc<Inode>, range: Range, mode: Mode) -> Result<bool> {
         let mut state = inode.state.write();
-        // The request would queue behind the client that waits for this one.
-        if !state.rare().recalls.is_empty() || state.rare().pins > 0 {
-            return Ok(false);
-        }
-        if (1..=ACQUIRE_BACKOFF).contains(&state.acquire_backoff) {
-            state.acquire_backoff -= 1;
+        if !state.may_acquire() {
+            self.apply(inode, &mut state, Event::AcquireSkipped);
             return Ok(false);
         }
         drop(state);
@@ -50,11 +45,7 @@ impl Volume {
         let inode = Arc::clone(inode);
         self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
             let told = volume.state_in(&mut answer)?;
-            let mut state = inode.state.write();
-            volume.apply_server_state(&inode, &mut state, &told, answer.replayed);
-            if told.granted.is_empty() {
-                state.acquire_backoff = ACQUIRE_BACKOFF;
-            }
+            volume.lock_and_apply(&inode, Event::Acquired(answer.reply(&told)));
             Ok(!told.granted.is_empty())
         })
     }
@@ -79,7 +70,7 @@ impl Volume {
             let evict = |state: &mut State| {
                 let block = state.blocks.ready(victim.id.block);
                 if block.is_some_and(|block| block.buffer.is(&victim) && !block.is_dirty()) {
-                    state.blocks.take(victim.id.block);
+                    state.blocks.forget(victim.id.block);
                 }
             };
             if victim.id.file == inode.file {
@@ -101,7 +92,7 @@ impl Volume {
     /// Caches a whole small file that came with its open.
     pub(super) fn adopt(&self, inode: &Inode, state: &mut State, data: &[u8], manager: Manager) {
         let Some(pool) = &self.pool else { return };
-        let fits = state.blocks.is_empty() && state.size == data.len() as u64;
+        let fits = state.blocks.is_empty() && state.size() == data.len() as u64;
         if !fits || !state.serves(Range::ALL, Mode::Shared) {
             return;
         }
@@ -155,7 +146,7 @@ impl Volume {
         let good: SmallVec<[bool; 16]> =
             run.buffers.iter_mut().zip(&run.on_disk).map(read).collect();
         for (number, _) in (first..).zip(&good).filter(|(_, good)| !**good) {
-            self.drop_from_disk(inode, Range::at(number * size, size));
+            self.disk.drop_bytes(inode.id, Range::at(number * size, size));
         }
         self.counters.add(Count::BlocksFromDisk, good.iter().filter(|it| **it).count() as u64);
         self.land(inode, run, |number, len| good[(number - first) as usize].then_some(len));
@@ -177,11 +168,11 @@ impl Volume {
                     pool.cache.admit(&buffer, true);
                     let block = Block::clean(buffer, len);
                     if on_disk.is_empty() {
-                        self.keep_block(inode, number, &block);
+                        self.disk.keep_block(inode.id, number, 0, block.known_bytes());
                     }
                     state.blocks.insert(number, Slot::Ready(block));
                 }
-                _ => state.blocks.take(number),
+                _ => state.blocks.forget(number),
             }
         }
         drop(state);
@@ -208,21 +199,21 @@ impl OpenFile {
         ahead: bool,
     ) -> (u64, Option<Arc<Fill>>) {
         let (volume, block) = (&*self.volume, self.volume.block_size());
-        volume.await_disk();
+        volume.disk.await_backlog();
         let mut runs = SmallVec::<[Run; 1]>::new();
         let mut state = self.inode.state.write();
         let mut number = numbers.start;
         while number < numbers.end.min(MAX_OFFSET / block as u64 + 1) {
             let start = number * block as u64;
-            let len = state.stored.saturating_sub(start).min(block as u64) as usize;
-            if len == 0 || !state.serves(state.extent(start, block), Mode::Shared) {
+            let len = state.stored().saturating_sub(start).min(block as u64) as usize;
+            if len == 0 || !state.serves(state.extent(start, block as u64), Mode::Shared) {
                 break;
             }
             if state.blocks.get(number).is_none() {
                 let owner = (&*self.inode, &mut *state);
                 let taken = volume.take_buffer(pool, owner, number, len, self.caller.manager());
                 let Some(buffer) = taken else { break };
-                let on_disk = volume.find_on_disk(&self.inode, &mut state, number);
+                let on_disk = volume.disk.find_block(self.inode.id, &mut state.on_disk, number);
                 let joins = |run: &Run| {
                     let count = run.buffers.len();
                     (run.first + count as u64 == number && (count + 1) * block <= FILL)
@@ -264,20 +255,15 @@ impl OpenFile {
         let volume = &*self.volume;
         let (from, changes) = {
             let state = self.inode.state.read();
-            (state.blocks.ready(number).map_or(0, |block| block.from), state.changes)
+            (state.blocks.ready(number).map_or(0, |block| block.from), state.invalidations())
         };
         let mut head = vec![0; from as usize];
         volume.transfer_in(&self.inode, &mut head, number * volume.block_size() as u64)?;
         volume.counters.add(Count::BlocksFetched, 1);
         let mut state = self.inode.state.write();
         let is_same = |state: &State| state.blocks.ready(number).is_some_and(|it| it.from == from);
-        if state.changes != changes || state.changing > 0 || !is_same(&state) {
+        if state.invalidations() != changes || state.is_changing() || !is_same(&state) {
             return Ok(true);
-        }
-        // A copy would stay dirty, and keep a recall waiting for another write-back.
-        let bytes = Range::at(number * volume.block_size() as u64, volume.block_size() as u64);
-        if state.is_flushing() && !state.held.covers(bytes, Mode::Exclusive) {
-            return Ok(false);
         }
         if self.make_writable(pool, &mut state, number, 0).is_none() {
             return Ok(false);

@@ -101,7 +101,7 @@ impl Volume {
     /// Has a writer wait while too much is dirty, unless writing back fails.
     #[inline]
     pub(super) fn throttle(&self, pool: &Pool) {
-        self.await_disk();
+        self.disk.await_backlog();
         if pool.cache.dirty_bytes() <= self.dirty.start {
             return;
         }

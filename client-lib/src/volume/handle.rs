@@ -9,7 +9,7 @@ use dafs_proto::{Changes, Op, Range};
 use super::Volume;
 use super::blocks::numbers_of;
 use super::inode::{Fence, Inode, State};
-use super::open::Share;
+use super::opens::Share;
 use super::readahead::Window;
 use crate::access::{Access, check_offset};
 use crate::error::fail;
@@ -47,7 +47,8 @@ impl OpenFile {
         let mut losses_seen = 0;
         if inode.troubled.load(Relaxed) {
             let state = inode.state.read();
-            losses_seen = state.rare().losses - u32::from(state.unreported_loss().is_some());
+            let losses = &state.rare().losses;
+            losses_seen = losses.count() - u32::from(losses.has_unreported());
         }
         Self {
             volume,
@@ -125,25 +126,20 @@ impl OpenFile {
             return Ok(());
         }
         let mut state = self.inode.state.write();
-        let rare = state.rare_mut();
-        match &rare.loss {
-            Some(loss) if self.losses_seen.swap(rare.losses, Relaxed) != rare.losses => {
-                rare.loss_reported = true;
-                Err(loss.clone())
-            }
-            _ => Ok(()),
-        }
+        let losses = &mut state.rare_mut().losses;
+        let is_new = self.losses_seen.swap(losses.count(), Relaxed) != losses.count();
+        is_new.then(|| losses.report()).flatten().map_or(Ok(()), Err)
     }
 
     /// Whether there is a loss that this open has yet to report.
     #[inline]
     pub(super) fn has_news(&self, state: &State) -> bool {
-        state.rare().losses != self.losses_seen.load(Relaxed)
+        state.rare().losses.count() != self.losses_seen.load(Relaxed)
     }
 
     /// What stops a change that begins now, should the file's locks be lost before it goes out.
     pub(super) fn fence(&self) -> Result<Fence> {
-        let fence = self.inode.state.read().rare().fence.clone();
+        let fence = self.inode.state.read().rare().lock_fence.clone();
         self.check_loss().map(|()| fence)
     }
 

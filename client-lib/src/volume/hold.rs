@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use dafs_coherence::client::{Event, SoleHold};
 use dafs_proto::{Failure, Mode, Op, Range};
 
 use super::Volume;
@@ -21,18 +22,15 @@ impl Volume {
         loop {
             self.trust()?;
             let mut state = inode.state.write();
-            let rare = state.rare();
-            let is_announcing = rare.recalls.iter().any(|pending| pending.announcing);
-            let is_calm = rare.recalls.is_empty();
-            if (is_calm || is_announcing) && state.held.covers(range, mode) {
+            if state.may_hold(range, mode) {
                 return Ok(self.pin(inode, &mut state, range, is_sole));
             }
+            let (is_recalled, was_announcing) = (state.has_recalls(), state.is_announcing());
             drop(state);
-            if !is_calm {
+            if is_recalled {
                 let is_open = || {
                     let state = inode.state.read();
-                    let recalls = &state.rare().recalls;
-                    recalls.is_empty() || (!is_announcing && recalls.iter().any(|it| it.announcing))
+                    !state.has_recalls() || (!was_announcing && state.is_announcing())
                 };
                 self.provider.wait_until(Some(RECHECK), is_open);
                 continue;
@@ -43,11 +41,8 @@ impl Volume {
             let held = self.provider.call(Request::new(vec![op]), move |volume, mut answer| {
                 let told = volume.state_in(&mut answer)?;
                 let mut state = inode.state.write();
-                volume.apply_server_state(&inode, &mut state, &told, answer.replayed);
-                Ok(state
-                    .held
-                    .covers(range, mode)
-                    .then(|| volume.pin(&inode, &mut state, range, is_sole)))
+                volume.apply(&inode, &mut state, Event::Reply(answer.reply(&told)));
+                Ok(state.holds(range, mode).then(|| volume.pin(&inode, &mut state, range, is_sole)))
             })?;
             if let Some(hold) = held {
                 return Ok(hold);
@@ -56,23 +51,22 @@ impl Volume {
     }
 
     fn pin(&self, inode: &Arc<Inode>, state: &mut State, range: Range, is_sole: bool) -> Hold {
-        let sole = is_sole.then(|| state.breaches());
-        state.rare_mut().pins += 1;
-        state.rare_mut().sole_pins.extend(sole);
-        let (volume, inode, changes) = (self.me.clone(), Arc::clone(inode), state.changes);
+        let sole = is_sole.then(|| state.sole_hold());
+        self.apply(inode, state, Event::HoldTaken(sole));
+        let (volume, inode, changes) = (self.me.clone(), Arc::clone(inode), state.invalidations());
         let mut hold = Hold::guarded(changes, Pinned { volume, inode, range, changes, sole });
-        hold.losses = state.rare().losses.wrapping_add(state.reboots);
-        hold.with_len(state.size)
+        hold.losses = state.rare().losses.count().wrapping_add(state.reboots());
+        hold.with_len(state.size())
     }
 
     /// Fails if a change that is made now would rest on what a broken hold has read. Says whether
     /// there is a hold.
     pub(super) fn check_sole_holds(&self, inode: &Arc<Inode>) -> Result<bool> {
-        if inode.state.read().rare().sole_pins.is_empty() {
+        if !inode.state.read().has_sole_holds() {
             return Ok(false);
         }
         self.trust()?;
-        if !inode.state.read().held.covers(Range::ALL, Mode::Exclusive) {
+        if !inode.state.read().holds(Range::ALL, Mode::Exclusive) {
             self.hold(inode, Range::ALL, true)?;
         }
         if inode.state.read().is_sole_hold_broken() {
@@ -82,52 +76,31 @@ impl Volume {
     }
 }
 
-impl State {
-    /// The latest change was no other client's, if all of the file has stayed exclusive.
-    pub fn excuse_sole_holds(&mut self) {
-        if !self.rare().sole_pins.is_empty() && self.held.covers(Range::ALL, Mode::Exclusive) {
-            self.rare_mut().excused += 1;
-        }
-    }
-
-    /// Counts the changes that break a hold.
-    fn breaches(&self) -> u64 {
-        self.changes - self.rare().excused
-    }
-
-    pub fn is_sole_hold_broken(&self) -> bool {
-        self.rare().sole_pins.iter().any(|&breaches| breaches != self.breaches())
-    }
-}
-
 struct Pinned {
     volume: Weak<Volume>,
     inode: Arc<Inode>,
     range: Range,
     changes: u64,
-    sole: Option<u64>,
+    sole: Option<SoleHold>,
 }
 
 impl Guard for Pinned {
     fn is_intact(&self) -> bool {
         let state = self.inode.state.read();
         self.volume.upgrade().is_some_and(|volume| volume.provider.is_trusted())
-            && state.changes == self.changes
-            && state.held.covers(self.range, Mode::Shared)
+            && state.invalidations() == self.changes
+            && state.holds(self.range, Mode::Shared)
     }
 }
 
 impl Drop for Pinned {
     fn drop(&mut self) {
+        let Some(volume) = self.volume.upgrade() else { return };
         let mut state = self.inode.state.write();
-        state.rare_mut().pins -= 1;
-        let sole_pins = &mut state.rare_mut().sole_pins;
-        if let Some(at) = sole_pins.iter().position(|&breaches| Some(breaches) == self.sole) {
-            sole_pins.swap_remove(at);
-        }
-        let is_awaited = state.rare().pins == 0 && !state.rare().recalls.is_empty();
+        volume.apply(&self.inode, &mut state, Event::HoldDropped(self.sole));
+        let is_awaited = !state.has_holds() && state.has_recalls();
         drop(state);
-        if let Some(volume) = self.volume.upgrade().filter(|_| is_awaited) {
+        if is_awaited {
             volume.provider.signal();
         }
     }

@@ -5,7 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::{Arc, Weak};
 
 use dafs_proto::limits::MAX_NAME;
-use dafs_proto::{Mode, Op, Outcome, Range, Rights};
+use dafs_proto::{Mode, Op, Outcome, Rights};
 
 use super::Volume;
 use super::attributes::check_xattr_name;
@@ -157,18 +157,13 @@ impl Layer for Volume {
         let Ok(inode) = self.inode(node) else { return Delegation::default() };
         let lasts = self.provider.trust_left();
         let state = inode.state.read();
-        let range = Range::new(range.start, range.end);
-        let range =
-            if range.end > state.size { Range::from(range.start.min(state.size)) } else { range };
-        let holds = |mode| {
-            let is_recalled = state.rare().recalls.iter().any(|recall| recall.takes(range, mode));
-            !lasts.is_zero() && !is_recalled && state.held.covers(range, mode)
-        };
+        let range = state.extent(range.start, range.end.saturating_sub(range.start));
+        let holds = |mode| !lasts.is_zero() && state.keeps(range, mode);
         Delegation {
-            attributes: state.attrs_held && !lasts.is_zero(),
+            attributes: state.holds_attributes() && !lasts.is_zero(),
             read: holds(Mode::Shared),
             write: holds(Mode::Exclusive),
-            version: state.changes,
+            version: state.invalidations(),
             lasts,
         }
     }

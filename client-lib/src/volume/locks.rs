@@ -1,10 +1,11 @@
-//! Advisory locks. The server keeps them; the client remembers its own, to reclaim them.
+//! Asking the server for advisory locks, and waiting for them.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use dafs_coherence::client::Event;
 use dafs_os::sync::Mutex;
-use dafs_proto::{Failure, Lock, LockFamily, LockRecovery, Mode, Op, Outcome, Range};
+use dafs_proto::{Failure, Lock, LockFamily, LockRecovery, Mode, Op, Outcome};
 use rustc_hash::FxHashMap;
 
 use super::inode::{Inode, State};
@@ -24,52 +25,6 @@ struct Ticket {
     inode: Arc<Inode>,
     lock: Lock,
     outcome: Option<Result<()>>,
-}
-
-impl State {
-    /// Takes the range of `lock` out of its owner's locks.
-    pub fn unlock(&mut self, lock: &Lock) {
-        let cut = |held: Lock| {
-            let (range, hole) = (held.range, lock.range);
-            let is_hit = held.owner == lock.owner && held.family == lock.family;
-            let parts = match is_hit && range.overlaps(hole) {
-                true => [Range::new(range.start, hole.start), Range::new(hole.end, range.end)],
-                false => [range, Range::new(0, 0)],
-            };
-            parts
-                .into_iter()
-                .filter(|part| !part.is_empty())
-                .map(move |range| Lock { range, ..held })
-        };
-        let locks = &mut self.rare_mut().locks;
-        *locks = locks.drain(..).flat_map(cut).collect();
-    }
-
-    fn lock(&mut self, mut lock: Lock) {
-        if lock.recovery == LockRecovery::Repair {
-            lock.recovery = LockRecovery::Persist;
-        }
-        self.unlock(&lock);
-        self.rare_mut().locks.push(lock);
-        self.rare_mut().fence.get_or_insert_default();
-    }
-
-    /// The locks of the same owner and family.
-    pub fn locks_like(&self, lock: &Lock) -> impl Iterator<Item = &Lock> {
-        self.rare().locks.iter().filter(|it| (it.owner, it.family) == (lock.owner, lock.family))
-    }
-
-    /// Whether the application has a lock, or has yet to hear that its unlock came in time.
-    pub fn counts_on_locks(&self) -> bool {
-        !self.rare().locks.is_empty() || self.rare().leaving.iter().any(|it| it.was_held)
-    }
-
-    /// The owners of the locks on which the server acts if this client fails.
-    pub fn strong_owners(&self) -> Vec<u64> {
-        let held = self.rare().locks.iter().filter(|it| it.recovery != LockRecovery::Release);
-        let leaving = self.rare().leaving.iter().filter(|it| it.is_strong).map(|it| &it.lock);
-        held.chain(leaving).map(|lock| lock.owner).collect()
-    }
 }
 
 impl OpenFile {
@@ -110,7 +65,7 @@ impl Volume {
         let mut state = inode.state.write();
         let covers = |it: &Lock| it.range.contains(lock.range) && it.recovery == lock.recovery;
         if lock.mode == Mode::Shared && state.locks_like(&lock).any(covers) {
-            state.lock(lock);
+            self.note_lock(inode, &mut state, lock);
         }
     }
 
@@ -176,12 +131,12 @@ impl Volume {
                     Outcome::Queued if ticket.is_some() => {
                         // As with `flock`, the server has dropped the lock that this one replaces.
                         let mut state = inode.state.write();
-                        let is_plain = !state.strong_owners().contains(&lock.owner);
+                        let is_plain = !state.has_strong_lock(lock.owner);
                         let is_told = |it: &Ticket| it.outcome.is_some();
                         let is_told =
                             ticket.and_then(|it| volume.tickets.0.lock().get(&it).map(is_told));
                         if lock.family == LockFamily::Whole && is_plain && is_told == Some(false) {
-                            state.unlock(&lock);
+                            volume.apply(&inode, &mut state, Event::Unlocked(lock));
                         }
                         Ok(Some(false))
                     }
@@ -195,7 +150,12 @@ impl Volume {
     }
 
     fn granted(&self, inode: &Inode, lock: Lock) {
-        inode.state.write().lock(lock);
+        self.note_lock(inode, &mut inode.state.write(), lock);
+    }
+
+    fn note_lock(&self, inode: &Inode, state: &mut State, lock: Lock) {
+        self.apply(inode, state, Event::Locked(lock));
+        state.rare_mut().lock_fence.get_or_insert_default();
     }
 
     /// The server's word on a lock that waited.

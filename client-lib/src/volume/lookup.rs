@@ -5,8 +5,9 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use dafs_coherence::client::{Event, Reply};
 use dafs_proto::limits::{MAX_NAME, MAX_PATH};
-use dafs_proto::{Entry, Mode, Op, Outcome, Range, Rights};
+use dafs_proto::{Entry, Op, Outcome, Rights};
 
 use super::Volume;
 use super::inode::{Inode, State};
@@ -20,8 +21,7 @@ impl State {
     /// The cached names, if they may be used by whoever needs `rights` for that.
     #[inline]
     fn usable_names(&self, rights: Rights) -> Option<&Names> {
-        let allowed = self.attrs_held && self.rights.contains(rights);
-        self.names.as_deref().filter(|_| allowed && self.serves(Range::ALL, Mode::Shared))
+        self.names.as_deref().filter(|_| self.serves_names(rights))
     }
 }
 
@@ -38,7 +38,7 @@ pub(crate) fn check_name(name: &[u8]) -> Result<()> {
 /// What becomes of a directory that was removed, when something is looked for in it.
 pub(super) fn check_present(dir: &Inode) -> Result<()> {
     let state = dir.state.read();
-    if state.gone && state.attr.links == 0 { fail(libc::ENOENT) } else { Ok(()) }
+    if state.is_gone() && state.is_removed() { fail(libc::ENOENT) } else { Ok(()) }
 }
 
 impl Volume {
@@ -112,26 +112,28 @@ impl Volume {
     ) -> Option<Arc<Inode>> {
         let inode = entry.map(|entry| self.enter(entry, Some((dir, name)), replayed));
         let mut state = dir.state.write();
-        self.apply_server_state(dir, &mut state, told, replayed);
-        self.set_name(&mut state, name, inode.as_ref(), changed, replayed);
-        self.keep_name(dir, name, entry.map(|entry| entry.node));
+        self.apply(dir, &mut state, Event::Reply(Reply { state: told, is_replayed: replayed }));
+        self.set_name((dir, &mut state), name, inode.as_ref(), changed, replayed);
+        self.disk.keep_name(dir.id, name, entry.map(|entry| entry.node));
         inode
     }
 
     pub(super) fn set_name(
         &self,
-        dir: &mut State,
+        (dir, state): (&Inode, &mut State),
         name: &[u8],
         inode: Option<&Arc<Inode>>,
         changed: bool,
         replayed: bool,
     ) {
-        let Some(names) = &mut dir.names else { return };
+        if replayed && changed {
+            // The directory's times and size are not known either.
+            self.apply(dir, state, Event::AttributesUnheld);
+        }
+        let Some(names) = &mut state.names else { return };
         let is_negative = match (replayed, changed) {
             (true, _) => {
                 names.forget(name);
-                // Its times and size are not known either.
-                dir.attrs_held &= !changed;
                 false
             }
             (false, true) => names.change(name, inode),
@@ -178,10 +180,12 @@ impl Volume {
             };
             let page: Page = names.into_iter().map(enter).collect();
             let mut state = dir.state.write();
-            volume.apply_server_state(&dir, &mut state, &told, answer.replayed);
+            volume.apply(&dir, &mut state, Event::Reply(answer.reply(&told)));
             if let (Some(names), false) = (&mut state.names, answer.replayed) {
                 names.learn_page(cookie, &page, end);
-                volume.keep_page(&dir, &page, end.then_some(names));
+                let listed = page.iter().map(|(name, _, inode)| (&**name, inode.id));
+                let lacks = (end && names.is_complete()).then_some(|it: &[u8]| names.lacks(it));
+                volume.disk.keep_page(dir.id, listed, lacks);
             }
             Ok(listed(page))
         });
@@ -194,7 +198,7 @@ impl Volume {
             return Ok(target.to_vec());
         }
         let target = self.ask_bytes(Request::new(vec![Op::ReadLink { node: inode.id }]))?;
-        self.keep_target(inode, &target);
+        self.disk.keep_target(inode.id, &target);
         // A link's target never changes.
         inode.state.write().rare_mut().link_target = Some(target.as_slice().into());
         Ok(target)

@@ -3,6 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use dafs_coherence::client::{Event, Reply};
 use dafs_proto::{Mode, NodeId, Op, Outcome, Range, Update};
 
 use super::Volume;
@@ -30,7 +31,7 @@ impl Volume {
         };
         let mode = caller.mode_on_wire(mode);
         let op = Op::Create { dir: dir.id, name: name.to_vec(), mode, what };
-        self.add_name(caller, dir, name, op).inspect(|inode| self.keep_new(inode, new))
+        self.add_name(caller, dir, name, op).inspect(|inode| self.disk.keep_new(inode.id, new))
     }
 
     pub(super) fn add_link(
@@ -41,7 +42,7 @@ impl Volume {
         name: &[u8],
     ) -> Result<()> {
         // If this client dies, a file's first name must not lead to half of it.
-        let is_unnamed = inode.state.read().attr.links == 0;
+        let is_unnamed = inode.state.read().is_removed();
         if is_unnamed {
             self.flush_file(inode)?;
         }
@@ -69,9 +70,9 @@ impl Volume {
             };
             let inode = volume.name(&dir, &told, &name, Some(&entry), true, answer.replayed);
             let inode = inode.ok_or_else(protocol_error)?;
-            volume.update(&inode, &entry.state.attr);
+            volume.lock_and_apply(&inode, Event::LinksChanged(&entry.state.attr));
             let mut state = inode.state.write();
-            if state.held.covers(Range::ALL, Mode::Shared) && !answer.replayed {
+            if state.holds(Range::ALL, Mode::Shared) && !answer.replayed {
                 state.names.iter_mut().for_each(|names| **names = Names::of_empty());
             }
             drop(state);
@@ -81,25 +82,13 @@ impl Volume {
         made
     }
 
-    /// Takes in the link count of a node whose names this client has changed.
-    fn update(&self, inode: &Inode, attr: &dafs_proto::Attr) {
-        let mut state = inode.state.write();
-        state.attr.links = attr.links;
-        // After a restart the change time vouches for the cache, so it moves only with what is held.
-        if state.held.covers(Range::ALL, Mode::Shared) && state.attr.ctime <= attr.ctime {
-            (state.attr.ctime, state.attr.rdev) = (attr.ctime, attr.rdev);
-        }
-        self.keep_attributes(inode, &state);
-    }
-
-    /// As `update`, for a node that has lost a name.
+    /// Takes in that a node has lost a name.
     fn unlinked(&self, victim: &Update, dropped: bool) {
         let Some(inode) = self.table.lock().get(victim.node) else { return };
-        self.update(&inode, &victim.attr);
         let mut state = inode.state.write();
+        self.apply(&inode, &mut state, Event::LinksChanged(&victim.attr));
         if dropped {
-            state.attr.links = 0;
-            self.mark_stale(&inode, &mut state);
+            self.apply(&inode, &mut state, Event::Destroyed);
         } else {
             self.retire_if_done(&inode, &state);
         }
@@ -152,7 +141,7 @@ impl Volume {
         }
         check_present(from_dir).and(check_present(to_dir))?;
         let mut source = self.remembered(from_dir, from);
-        if source.is_none() && (self.dirty.any() || self.disk.get().is_some()) {
+        if source.is_none() && (self.dirty.any() || self.disk.is_attached()) {
             source = self.fetch_name(caller, Arc::clone(from_dir), from)?;
         }
         // If this client dies, the new name must not lead to half a file.
@@ -201,13 +190,13 @@ impl Volume {
     ) {
         let inode = node.and_then(|node| self.table.lock().get(node.node));
         if let (Some(inode), Some(node)) = (&inode, node) {
-            self.update(inode, &node.attr);
+            self.lock_and_apply(inode, Event::LinksChanged(&node.attr));
             inode.state.write().place = Some((Arc::clone(dir), name.as_slice().into()));
         }
         let mut state = dir.state.write();
-        self.apply_server_state(dir, &mut state, told, replayed);
-        self.set_name(&mut state, name, inode.as_ref(), true, replayed);
-        self.keep_name(dir, name, node.map(|node| node.node));
+        self.apply(dir, &mut state, Event::Reply(Reply { state: told, is_replayed: replayed }));
+        self.set_name((dir, &mut state), name, inode.as_ref(), true, replayed);
+        self.disk.keep_name(dir.id, name, node.map(|node| node.node));
         if let (Some(_), None, Some(names)) = (node, &inode, &mut state.names) {
             names.forget(name);
         }
@@ -217,5 +206,5 @@ impl Volume {
 fn closed(victim: &Option<Arc<Inode>>) -> Option<(NodeId, u64)> {
     let inode = victim.as_ref()?;
     let state = inode.state.read();
-    (!inode.opens.lock().any()).then_some((inode.id, state.serial))
+    (!inode.opens.lock().any()).then_some((inode.id, state.serial()))
 }

@@ -8,6 +8,7 @@ use super::Volume;
 use super::handle::OpenFile;
 use super::inode::{Inode, State};
 use super::lookup::check_present;
+use super::opens::{Share, rights};
 use crate::error::fail;
 use crate::layer::{Caller, Opened, Target};
 use crate::provider::{Answer, Promise, Request, protocol_error};
@@ -15,82 +16,6 @@ use crate::{Error, OpenOptions, Result};
 
 /// A file up to this size comes with the answer to its open.
 const SMALL: usize = 32 << 10;
-
-/// How often a node is open here, and for what.
-#[derive(Default)]
-pub(super) struct Opens {
-    all: u32,
-    /// For reading and for writing.
-    access: [u32; 2],
-    deny: [u32; 2],
-}
-
-/// What one open does and denies.
-#[derive(Clone, Copy)]
-pub(super) struct Share {
-    pub access: [bool; 2],
-    deny: [bool; 2],
-}
-
-impl Share {
-    #[inline]
-    fn of(options: &OpenOptions) -> Self {
-        let deny = [options.deny_read, options.deny_write];
-        Self { access: [options.read, options.write], deny }
-    }
-}
-
-fn rights([read, write]: [bool; 2]) -> Rights {
-    Rights(u8::from(read) * Rights::READ.0 + u8::from(write) * Rights::WRITE.0)
-}
-
-impl Opens {
-    pub fn any(&self) -> bool {
-        self.all > 0
-    }
-
-    pub fn denies(&self) -> bool {
-        self.deny != [0; 2]
-    }
-
-    #[inline]
-    fn check(&self, share: Share) -> Result<()> {
-        let clash = |kind: usize| {
-            (share.access[kind] && self.deny[kind] > 0)
-                || (share.deny[kind] && self.access[kind] > 0)
-        };
-        if clash(0) || clash(1) {
-            return Err(Error::new(libc::EBUSY, "a share reservation stands in the way"));
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn count(&mut self, share: Share, by: i32) {
-        self.all = self.all.wrapping_add_signed(by);
-        for kind in 0..2 {
-            let add = |count: u32, on: bool| count.wrapping_add_signed(by * i32::from(on));
-            self.access[kind] = add(self.access[kind], share.access[kind]);
-            self.deny[kind] = add(self.deny[kind], share.deny[kind]);
-        }
-    }
-
-    /// Counts an open before its entry's serial is taken in. Otherwise another thread could report
-    /// that serial without the open.
-    fn expect(&mut self, share: Share, by: i32) {
-        self.count(Share { deny: [false; 2], ..share }, by);
-    }
-
-    /// What the node is open for, and what is denied. Delayed writes count as an open: they must
-    /// reach whoever has the file open after its last name is gone.
-    pub fn summary(&self, state: &State) -> (Rights, Rights) {
-        let mut access = rights(self.access.map(|count| count > 0));
-        if access == Rights::NONE && (self.any() || state.is_dirty()) {
-            access = Rights::EXECUTE;
-        }
-        (access, rights(self.deny.map(|count| count > 0)))
-    }
-}
 
 /// A node, whether the call has made it, and whether it has opened it.
 type Found = (Arc<Inode>, bool, bool);
@@ -204,7 +129,7 @@ impl Volume {
             cache,
         })];
         let will_read = options.read && !options.has(libc::O_TRUNC) && !exclusive;
-        let is_cold = is_cold && self.disk.get().is_none();
+        let is_cold = is_cold && !self.disk.is_attached();
         if let (Some(pool), true) = (&self.pool, cache && will_read && is_cold) {
             ops.push(Op::ReadSmall { node: NodeId::CURRENT, limit: SMALL.min(pool.span) as u32 });
         }
@@ -241,7 +166,7 @@ impl Volume {
             // A create that was sent twice may have made the name the first time.
             let changed = created || creates;
             if let (Some(entry), true) = (&entry, opened) {
-                let (inode, _) = volume.table.lock().intern(entry);
+                let inode = volume.table.lock().intern(entry);
                 inode.opens.lock().expect(share, 1);
             }
             let found = volume.name(&dir, &told, &name, entry.as_ref(), changed, answer.replayed);
@@ -281,7 +206,7 @@ impl Volume {
             (caller.request(self.open_ops(options, share, false, open)), caller.clone());
         let found = self.provider.call(request, move |volume, mut answer| {
             let Outcome::Entry(entry) = answer.take()? else { return Err(protocol_error()) };
-            let (inode, _) = volume.table.lock().intern(&entry);
+            let inode = volume.table.lock().intern(&entry);
             inode.opens.lock().expect(share, 1);
             volume.enter(&entry, None, answer.replayed);
             volume.admit_open(&who, &inode, share, answer).map(|()| (inode, true, true))
@@ -304,7 +229,7 @@ impl Volume {
         let who = caller.clone();
         self.provider.call(caller.request(ops), move |volume, mut answer| {
             let Outcome::Entry(entry) = answer.take()? else { return Err(protocol_error()) };
-            if entry.node != inode.id || inode.state.read().gone {
+            if entry.node != inode.id || inode.state.read().is_gone() {
                 return fail(libc::ESTALE);
             }
             inode.opens.lock().expect(share, 1);
@@ -358,9 +283,10 @@ impl Volume {
         let after = opens.summary(&state);
         let is_last = !opens.any();
         drop(opens);
-        let must_tell =
-            before != after && (!state.attrs_held || before.1 != after.1) && !state.gone;
-        let has_locks = is_last && !state.rare().locks.is_empty();
+        let must_tell = before != after
+            && (!state.holds_attributes() || before.1 != after.1)
+            && !state.is_gone();
+        let has_locks = is_last && !state.locks().is_empty();
         self.retire_if_done(inode, &state);
         drop(state);
         if has_locks {
@@ -372,7 +298,7 @@ impl Volume {
     /// Has a node that was removed, and is no longer open, given back.
     #[inline]
     pub(super) fn retire_if_done(&self, inode: &Arc<Inode>, state: &State) {
-        if state.attr.links == 0 && !state.gone && !inode.opens.lock().any() {
+        if state.is_removed() && !state.is_gone() && !inode.opens.lock().any() {
             self.table.lock().retired.push_back(Arc::clone(inode));
             self.flusher.ring();
         }
@@ -381,7 +307,7 @@ impl Volume {
     pub(super) fn opens_on_wire(&self, inode: &Inode, state: &State) -> dafs_proto::Opens {
         let opens = inode.opens.lock();
         let (access, deny) = opens.summary(state);
-        dafs_proto::Opens { turn: self.next_serial(), serial: state.serial, access, deny }
+        dafs_proto::Opens { turn: self.next_serial(), serial: state.serial(), access, deny }
     }
 
     /// Tells the server how the node is open, and does not wait for the answer.
@@ -398,8 +324,8 @@ fn open_in_silence(inode: &Inode, share: Share) -> Result<bool> {
     let state = inode.state.read();
     let mut opens = inode.opens.lock();
     opens.check(share)?;
-    let is_silent = state.attrs_held && state.changing == 0 && share.deny == [false; 2];
-    let is_allowed = is_silent && state.rights.contains(rights(share.access));
+    let is_allowed = share.deny == [false; 2]
+        && state.cached_rights().is_some_and(|it| it.contains(rights(share.access)));
     if is_allowed {
         opens.count(share, 1);
     }

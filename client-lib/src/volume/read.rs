@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
 use dafs_cache::Buffer;
+use dafs_coherence::client::Unreadable;
 use dafs_proto::{Mode, Range};
 use smallvec::SmallVec;
 
@@ -28,30 +29,11 @@ pub(super) enum Obstacle {
 }
 
 impl State {
-    /// How many of `len` bytes at `offset` there are, if the cache may answer.
-    #[inline]
-    pub(super) fn readable(&self, offset: u64, len: usize) -> std::result::Result<usize, Obstacle> {
-        let extent = self.extent(offset, len);
-        if self.changing > 0 {
-            Err(Obstacle::Changing)
-        } else if self.held.covers(extent, Mode::Shared) {
-            Ok(self.size.saturating_sub(offset).min(len as u64) as usize)
-        } else {
-            Err(Obstacle::NotHeld(Range::at(offset, len as u64)))
-        }
-    }
-
-    /// Whether a block that is not cached is known to be zeros.
-    #[inline]
-    pub fn is_hole(&self, number: u64, block: usize) -> bool {
-        number * block as u64 >= self.stored && self.held.tail().is_some()
-    }
-
     pub(super) fn obstacle(&self, offset: u64, len: usize, block: usize) -> Option<Obstacle> {
         let mut first = None;
         for Piece { number, within, .. } in pieces(offset, len, block) {
             match self.blocks.get(number) {
-                None if self.is_hole(number, block) => {}
+                None if self.is_hole(number) => {}
                 None => {
                     let end = numbers_of(Range::at(offset, len as u64), block).end;
                     return Some(Obstacle::Missing(number..end));
@@ -164,7 +146,10 @@ impl OpenFile {
             let state = self.inode.state.read();
             let (count, obstacle) = match state.readable(offset, len) {
                 Ok(count) => (count, state.obstacle(offset, count, block)),
-                Err(obstacle) => (0, Some(obstacle)),
+                Err(Unreadable::Changing) => (0, Some(Obstacle::Changing)),
+                Err(Unreadable::NotHeld) => {
+                    (0, Some(Obstacle::NotHeld(Range::at(offset, len as u64))))
+                }
             };
             let numbers = numbers_of(Range::at(offset, count as u64), block);
             let Some(obstacle) = obstacle else {

@@ -106,13 +106,13 @@ impl OpenFile {
         volume.trust()?;
         let len = range.end.saturating_sub(range.start).min(pool.size as u64 / 2);
         let state = self.inode.state.read();
-        let is_held = state.held.covers(state.extent(range.start, len as usize), Mode::Shared);
+        let is_held = state.holds(state.extent(range.start, len), Mode::Shared);
         drop(state);
         let part = Range::new(range.start, (range.start + len).min(MAX_OFFSET));
         if part.is_empty() || !(is_held || volume.acquire(&self.inode, part, Mode::Shared)?) {
             return Ok(part.is_empty());
         }
         let reached = self.fetch(pool, numbers_of(part, volume.block_size()), true).0;
-        Ok(reached * volume.block_size() as u64 >= range.end.min(self.inode.state.read().stored))
+        Ok(reached * volume.block_size() as u64 >= range.end.min(self.inode.state.read().stored()))
     }
 }

@@ -1,19 +1,16 @@
 //! After a reconnect: finding out what of the cache, the opens and the locks still stands.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
+use dafs_coherence::client::{Event, Reply};
 use dafs_proto::limits::MAX_BATCH;
-use dafs_proto::{
-    Callback, Continuity, Mode, Notice, Op, Outcome, Range, Reclaim, Reclaimed, Rights, Welcome,
-};
+use dafs_proto::{Callback, Continuity, Notice, Op, Outcome, Reclaim, Reclaimed, Rights, Welcome};
 
 use super::Volume;
-use super::inode::{Inode, State};
-use super::ranges::Ranges;
+use super::inode::Inode;
+use crate::Result;
 use crate::counters::Count;
-use crate::provider::{Answer, Class, Events, Request, protocol_error};
-use crate::{Error, Result};
+use crate::provider::{Class, Events, Request, protocol_error};
 
 /// What one `Reclaim` and its answer may take, with this much for each node and range.
 const BATCH_BYTES: usize = 110 << 10;
@@ -92,7 +89,7 @@ impl Events for Volume {
         let pays = has_lapsed && recovery.volume_pays();
         let stamp = recovery.stamp.take_if(|_| has_lapsed);
         drop(recovery);
-        self.keep_boot(welcome.boot);
+        self.disk.keep_boot(welcome.boot);
         if !has_lapsed && !in_doubt {
             return Ok(());
         }
@@ -102,28 +99,18 @@ impl Events for Volume {
         for inode in &inodes {
             let mut state = inode.state.write();
             denies |= inode.opens.lock().denies();
-            if in_doubt && inode.format == libc::S_IFREG {
-                state.attrs_held = false;
-            } else if in_doubt {
-                self.distrust(inode, &mut state);
-            }
-            if has_rebooted {
-                // A change time can survive a power cut that the data does not.
-                self.invalidate_clean(inode, &mut state);
-                state.changes += 1;
-                state.reboots += 1;
-            }
-            if has_rebooted && state.is_unsynced() {
-                state.committed = state.uncached;
-                let why =
-                    "the server's host restarted before uncached writes were synced; write again";
-                inode.report_loss(&mut state, Error::new(libc::EIO, why));
-            }
-            if has_lapsed {
-                self.lapse(inode, &mut state, continuity);
-                // A power cut can take a new file's name, and that is a loss.
-                state.rare_mut().may_be_removed &= !has_rebooted;
-            }
+            // A change of a file's data has put that in doubt already, when it was answered.
+            let is_file = inode.format == libc::S_IFREG;
+            let events = [
+                in_doubt.then_some(if is_file {
+                    Event::AttributesUnheld
+                } else {
+                    Event::ChangeInDoubt
+                }),
+                has_rebooted.then_some(Event::Rebooted),
+                has_lapsed.then_some(Event::Lapsed { continuity, has_rebooted }),
+            ];
+            events.into_iter().flatten().for_each(|event| self.apply(inode, &mut state, event));
         }
         let by_stamp = continuity == Continuity::Expired
             && !denies
@@ -148,65 +135,6 @@ impl Events for Volume {
 }
 
 impl Volume {
-    /// Comes first for the answer to a change of a file's data or size.
-    pub(super) fn distrust_if_uncertain(&self, inode: &Inode, answer: &Answer) {
-        if answer.uncertain {
-            self.distrust(inode, &mut inode.state.write());
-        }
-    }
-
-    /// Drops all that a change of this client's own may have made wrong.
-    fn distrust(&self, inode: &Inode, state: &mut State) {
-        self.invalidate_clean(inode, state);
-        (state.attrs_held, state.changes) = (false, state.changes + 1);
-        state.disown_ranges();
-    }
-
-    /// Sets aside what was held, to be asked for again.
-    fn lapse(&self, inode: &Inode, state: &mut State, continuity: Continuity) {
-        let mut former = state.rare().former.clone().unwrap_or_default();
-        let writeback_allowed =
-            state.rare().recalls.iter().flat_map(|recall| recall.writeback_allowed());
-        state.held.iter().chain(writeback_allowed).for_each(|held| former.add(held));
-        // A client that has had a recall revoked gets no grace.
-        if continuity != Continuity::Grace {
-            self.invalidate_recalled(inode, state);
-        }
-        self.void_recalls(state);
-        state.void_round();
-        // Whoever removes a file first recalls its attributes, unless this client had expired.
-        let is_unheld = !state.attrs_held && state.rare().former.is_none();
-        let rare = state.rare_mut();
-        rare.may_be_removed = rare.former.is_some() && rare.may_be_removed;
-        rare.may_be_removed |= is_unheld || continuity == Continuity::Expired;
-        state.rare_mut().had_attrs = state.attrs_held;
-        (state.held, state.attrs_held, state.by_volume) = (Ranges::default(), false, false);
-        if continuity != Continuity::Expired {
-            // A change time is too coarse to vouch for what others could change at that moment.
-            let mut unheld = Ranges::default();
-            unheld.add(dafs_proto::Held { range: Range::ALL, mode: Mode::Shared });
-            former.iter().for_each(|held| unheld.remove(held.range));
-            for held in unheld.iter() {
-                self.drop_clean(inode, state, held.range);
-                state.names.iter_mut().for_each(|names| **names = Default::default());
-                state.changes += 1;
-            }
-        }
-        if continuity != Continuity::Grace && state.counts_on_locks() {
-            self.lose_locks(inode, state);
-        }
-        state.rare_mut().former = Some(former);
-    }
-
-    fn lose_locks(&self, inode: &Inode, state: &mut State) {
-        state.rare_mut().locks.clear();
-        state.rare_mut().fence.take().inspect(|fence| fence.store(true, Relaxed));
-        let name = state.name();
-        let why =
-            format!("the locks on \"{name}\" ended with this client's lease; take them again");
-        inode.report_loss(state, Error::new(libc::EIO, why));
-    }
-
     /// Presents the stamp. If nothing has changed, all that was held is good again, as shared.
     fn hold_volume(&self, stamp: u64, inodes: &[Arc<Inode>]) -> Result<bool> {
         let request = Request::new(vec![Op::HoldVolume { stamp }]).of_class(Class::Recovery);
@@ -216,14 +144,7 @@ impl Volume {
                 return Ok(false);
             }
             answer.take()?;
-            for inode in inodes {
-                let mut state = inode.state.write();
-                let Some(mut held) = state.rare_mut().former.take() else { continue };
-                held.downgrade(Range::ALL);
-                state.attrs_held = std::mem::take(&mut state.rare_mut().had_attrs);
-                (state.held, state.by_volume) = (held, true);
-                state.shed_rare();
-            }
+            inodes.iter().for_each(|inode| volume.lock_and_apply(inode, Event::VolumeHeld));
             volume.recovery.lock().stamp = Some(stamp);
             volume.counters.add(Count::VolumeValidations, 1);
             Ok(true)
@@ -233,15 +154,7 @@ impl Volume {
     /// Takes the delegations one by one that the volume's stood for, and then gives that back.
     pub(super) fn return_volume(&self, id: u64) {
         let inodes = self.table.lock().all();
-        for inode in &inodes {
-            let mut state = inode.state.write();
-            if std::mem::take(&mut state.by_volume) {
-                let mut shared = state.held.clone();
-                shared.retain(Mode::Shared);
-                state.held.retain(Mode::Exclusive);
-                (state.attrs_held, state.rare_mut().former) = (false, Some(shared));
-            }
-        }
+        inodes.iter().for_each(|inode| self.lock_and_apply(inode, Event::VolumeRecalled));
         let session = self.recovery.lock().sessions;
         self.run_in_background(move |volume| {
             let reclaimed = volume.reclaim(inodes, Class::Urgent);
@@ -253,11 +166,11 @@ impl Volume {
     }
 
     fn reclaim_all(&self, inodes: Vec<Arc<Inode>>) -> Result<()> {
-        let has_locks = |inode: &&Arc<Inode>| !inode.state.read().rare().locks.is_empty();
+        let has_locks = |inode: &&Arc<Inode>| !inode.state.read().locks().is_empty();
         let locked: Vec<_> = inodes.iter().filter(has_locks).cloned().collect();
         self.reclaim(inodes, Class::Recovery)?;
         for inode in locked {
-            let locks = inode.state.read().rare().locks.clone();
+            let locks = inode.state.read().locks().to_vec();
             for lock in locks {
                 let op = Op::Lock { node: inode.id, lock, ticket: None, reclaim: true };
                 let epoch = self.provider.epoch();
@@ -265,7 +178,7 @@ impl Volume {
                     if !self.provider.is_connected(epoch) {
                         return Err(error);
                     }
-                    self.lose_locks(&inode, &mut inode.state.write());
+                    self.lock_and_apply(&inode, Event::LocksLost);
                 }
             }
         }
@@ -307,15 +220,15 @@ impl Volume {
 
     fn claim(&self, inode: &Inode) -> Option<Reclaim> {
         let state = inode.state.read();
-        let held = state.rare().former.as_ref()?.iter().take(MAX_RANGES).collect();
+        let held = state.to_reclaim()?.iter().take(MAX_RANGES).collect();
         let (access, deny) = inode.opens.lock().summary(&state);
         let place = state.place.as_ref().filter(|_| inode.id != self.root.id);
         Some(Reclaim {
             node: inode.id,
             parent: place.map_or(self.root.id, |(dir, _)| dir.id),
             name: place.map(|(_, name)| name.to_vec()).unwrap_or_default(),
-            version: state.version,
-            ctime: state.attr.ctime,
+            version: state.version(),
+            ctime: state.attr().ctime,
             access,
             deny,
             held,
@@ -328,55 +241,28 @@ impl Volume {
         inode: &Arc<Inode>,
         claimed: (Rights, Rights),
         told: Option<Reclaimed>,
-        replayed: bool,
+        is_replayed: bool,
     ) {
         let mut state = inode.state.write();
-        state.rare_mut().former = None;
         let Some(Reclaimed { entry, unchanged }) = told else {
-            // Nobody can miss what was written to a file that is both removed and closed.
-            let is_removed =
-                state.attr.links == 0 || state.rare().may_be_removed && !inode.opens.lock().any();
-            let lost = self.mark_stale(inode, &mut state) * u64::from(!is_removed);
-            self.lose(inode, &mut state, lost, "the server no longer has the file");
+            let (losses, is_open) = (state.rare().losses.count(), inode.opens.lock().any());
+            self.apply(inode, &mut state, Event::NotReclaimed { is_open });
+            let has_lost = state.rare().losses.count() != losses;
             drop(state);
             let mut recovery = self.recovery.lock();
-            if lost > 0 && recovery.lost.len() < MAX_LOST {
+            if has_lost && recovery.lost.len() < MAX_LOST {
                 recovery.lost.push(Arc::clone(inode));
             }
             return;
         };
-        state.serial = entry.serial;
-        if !unchanged && !replayed {
-            // Delayed writes survive where nobody else can have come in between.
-            let held = state.held.clone();
-            let exclusive = entry.state.granted.iter().filter(|it| it.mode == Mode::Exclusive);
-            self.invalidate_clean(inode, &mut state);
-            exclusive.for_each(|grant| state.held.add(*grant));
-            self.invalidate_unheld(inode, &mut state, &entry.state);
-            state.excuse_sole_holds();
-            state.held = held;
-            state.version = entry.state.version;
-        }
-        self.apply_server_state(inode, &mut state, &entry.state, replayed);
-        // After a power cut, say. Such ranges vouch for a size that others' write-backs will change.
-        if inode.format == libc::S_IFREG && !state.held.fits(entry.state.attr.size) {
-            state.disown_ranges();
-        }
-        state.shed_rare();
+        let reply = Reply { state: &entry.state, is_replayed };
+        let event = Event::Reclaimed { serial: entry.serial, reply, is_unchanged: unchanged };
+        self.apply(inode, &mut state, event);
         // The server takes a report that has crossed the claim for an outdated one.
         let has_closed = inode.opens.lock().summary(&state) != claimed;
         drop(state);
         if has_closed {
             self.report_opens(inode);
         }
-    }
-
-    fn invalidate_clean(&self, inode: &Inode, state: &mut State) {
-        self.drop_clean(inode, state, Range::ALL);
-        // What surrounds the delayed writes in their blocks is outdated too.
-        if state.is_dirty() {
-            state.disown_ranges();
-        }
-        state.names.iter_mut().for_each(|names| **names = Default::default());
     }
 }

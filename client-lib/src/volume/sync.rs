@@ -18,10 +18,7 @@ impl Volume {
     /// Runs one round, after any that is under way, and says whether it did all that was dirty.
     pub(super) fn flush_once(&self, inode: &Arc<Inode>, why: Why) -> Result<bool> {
         let Some(round) = self.start_flush(inode, why) else {
-            self.provider.wait_until(None, || {
-                let state = inode.state.read();
-                !(state.is_flushing() || state.rescuing && state.rare().recalls.is_empty())
-            });
+            self.provider.wait_until(None, || !inode.state.read().is_write_back_blocked());
             return Ok(!matches!(why, Why::Sync) && !inode.state.read().is_dirty());
         };
         self.await_round(&round)
@@ -36,7 +33,7 @@ impl Volume {
         let is_done = result.unwrap_or(Ok(false))? && round.is_whole;
         if !is_done {
             // Orphans wait until the file's recalls are answered.
-            let is_free = || round.inode.state.read().rare().recalls.is_empty();
+            let is_free = || !round.inode.state.read().has_recalls();
             self.provider.wait_until(Some(Duration::from_millis(10)), is_free);
         }
         Ok(is_done)
@@ -84,9 +81,8 @@ impl Volume {
         let troubled = inodes.into_iter().chain(self.recovery.lock().take_lost());
         for inode in troubled.filter(|inode| inode.troubled.load(SeqCst)) {
             let mut state = inode.state.write();
-            if let Some(loss) = state.unreported_loss().cloned() {
-                state.rare_mut().loss_reported = true;
-                result = result.and(Err(loss));
+            if state.rare().losses.has_unreported() {
+                result = result.and(state.rare_mut().losses.report().map_or(Ok(()), Err));
             }
         }
         result

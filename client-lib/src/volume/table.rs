@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use dafs_coherence::client::Event;
 use dafs_proto::limits::{MAX_BATCH, MAX_REFERENCES};
 use dafs_proto::{Entry, NodeId, Notice};
 use rustc_hash::FxHashMap;
@@ -25,27 +26,28 @@ pub(super) struct Table {
     hand: u64,
     next_file: u64,
     limit: usize,
+    block: usize,
     /// Removed nodes that nobody here has open, to give back once they are clean.
     pub retired: VecDeque<Arc<Inode>>,
 }
 
 impl Table {
-    pub fn new(cache_size: usize) -> Self {
+    pub fn new(cache_size: usize, block: usize) -> Self {
         let limit = (BASE_LIMIT + cache_size / BYTES_PER_EXTRA_NODE).min(MAX_REFERENCES / 2);
         let (files, inodes, retired) = Default::default();
-        Self { files, inodes, hand: 0, next_file: 1, limit, retired }
+        Self { files, inodes, hand: 0, next_file: 1, limit, block, retired }
     }
 
-    /// The entry's inode, and whether it is new.
-    pub fn intern(&mut self, entry: &Entry) -> (Arc<Inode>, bool) {
+    /// The entry's inode, which may be new.
+    pub fn intern(&mut self, entry: &Entry) -> Arc<Inode> {
         if let Some(inode) = self.get(entry.node) {
-            return (inode, false);
+            return inode;
         }
-        let inode = Arc::new(Inode::new(entry, self.next_file));
+        let inode = Inode::new(entry, self.next_file, self.block);
         self.next_file += 1;
         self.files.insert(inode.id, inode.file);
         self.inodes.insert(inode.file, Arc::clone(&inode));
-        (inode, true)
+        inode
     }
 
     pub fn get(&self, id: NodeId) -> Option<Arc<Inode>> {
@@ -64,7 +66,7 @@ impl Table {
         self.inodes.len()
     }
 
-    fn remove(&mut self, inode: &Inode) {
+    pub fn remove(&mut self, inode: &Inode) {
         if self.inodes.remove(&inode.file).is_some() {
             self.files.remove(&inode.id);
         }
@@ -107,7 +109,7 @@ fn can_go(state: &State) -> bool {
     !state.is_dirty()
         && !state.is_unsynced()
         && !state.rare().has_priority
-        && state.unreported_loss().is_none()
+        && !state.rare().losses.has_unreported()
 }
 
 impl Volume {
@@ -119,11 +121,13 @@ impl Volume {
         let mut forgotten = Vec::new();
         drop(table);
         unsynced.iter().for_each(|inode| drop(self.start_flush(inode, super::flush::Why::Sync)));
-        for mut inode in swept {
-            let mut state = std::mem::take(inode.state.get_mut());
-            forgotten.push((inode.id, state.serial));
-            self.drop_all_cached(&inode, &mut state);
-            if let Some((dir, name)) = state.place {
+        for inode in swept {
+            let mut state = inode.state.write();
+            forgotten.push((inode.id, state.serial()));
+            self.apply(&inode, &mut state, Event::Forgotten);
+            let place = state.place.take();
+            drop(state);
+            if let Some((dir, name)) = place {
                 dir.state.write().names.iter_mut().for_each(|names| names.forget_if_dead(&name));
             }
         }
@@ -141,32 +145,22 @@ impl Volume {
         }
     }
 
-    /// The server no longer knows the node. Counts the dirty blocks that go with it.
-    pub(super) fn mark_stale(&self, inode: &Inode, state: &mut State) -> u64 {
-        state.gone = true;
-        self.table.lock().remove(inode);
-        if let Some(pool) = &self.pool {
-            pool.cache.forget_file(inode.file);
-        }
-        self.drop_all_cached(inode, state)
-    }
-
     /// Gives back the removed nodes that are closed, so that the server frees their space.
     pub(super) fn forget_retired(&self) {
         let retired = std::mem::take(&mut self.table.lock().retired);
         for inode in retired {
             let mut state = inode.state.write();
-            if state.gone || inode.opens.lock().any() {
+            if state.is_gone() || inode.opens.lock().any() {
                 continue;
             }
-            if state.is_dirty() || state.is_flushing() {
+            if state.is_dirty() || state.is_writing_back() {
                 drop(state);
                 // Another client may have it open. The end of the flush retires it again.
                 self.start_flush(&inode, super::flush::Why::Age);
                 continue;
             }
-            self.mark_stale(&inode, &mut state);
-            self.provider.notify(Notice::Forget(vec![(inode.id, state.serial)]));
+            self.apply(&inode, &mut state, Event::Forgotten);
+            self.provider.notify(Notice::Forget(vec![(inode.id, state.serial())]));
         }
     }
 
@@ -175,7 +169,7 @@ impl Volume {
         let inodes = self.table.lock().all();
         for inode in inodes {
             let mut state = inode.state.write();
-            self.mark_stale(&inode, &mut state);
+            self.apply(&inode, &mut state, Event::Forgotten);
             // Renames can leave two directories as each other's last place.
             state.place = None;
         }

@@ -6,6 +6,7 @@ use std::ops::Range as Bytes;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use dafs_coherence::client::Event;
 use dafs_os::memory::{Memory, Sharing};
 use dafs_proto::limits::MAX_INLINE;
 use dafs_proto::{Data, Destination, Op, Outcome, Range, Segment};
@@ -284,7 +285,7 @@ impl Volume {
             return Err(protocol_error());
         };
         let bytes = Range::at(offset, count.into());
-        self.apply_own_change(inode, &state, bytes, answer.replayed);
+        self.lock_and_apply(inode, Event::Changed { reply: answer.reply(&state), bytes });
         Ok(bytes.start..bytes.end)
     }
 
@@ -306,7 +307,7 @@ impl Volume {
         self.provider.call(terms.bind(Request::new(vec![op])), move |volume, mut answer| {
             volume.distrust_if_uncertain(&inode, &answer);
             let told = volume.state_in(&mut answer)?;
-            volume.apply_own_change(&inode, &told, bytes, answer.replayed);
+            volume.lock_and_apply(&inode, Event::Changed { reply: answer.reply(&told), bytes });
             Ok(())
         })
     }

@@ -4,49 +4,27 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use dafs_coherence::client::{Event, Ranges, Unlock};
 use dafs_proto::{Held, Lock, Op, Range};
 
 use super::Volume;
-use super::inode::{Inode, State};
-use super::ranges::Ranges;
+use super::inode::Inode;
 use crate::provider::Request;
 use crate::{Error, Result};
 
 /// Between tries of an unlock that has failed.
 const RETRY: Duration = Duration::from_millis(200);
 
-/// An unlock that the server has not confirmed.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct Leaving {
-    pub lock: Lock,
-    /// Otherwise the request for it has failed, and the server may have granted it all the same.
-    pub was_held: bool,
-    pub is_strong: bool,
-    /// Of a wait that may still be queued.
-    ticket: Option<u64>,
-}
-
-impl State {
-    fn forget_leaving(&mut self, leaving: Leaving) {
-        let all = &mut self.rare_mut().leaving;
-        all.iter().position(|it| *it == leaving).map(|at| all.swap_remove(at));
-        let owners = self.strong_owners();
-        self.rare_mut().failed_lock_owners.retain(|owner| owners.contains(owner));
-    }
-}
-
 impl Volume {
     pub(super) fn release_lock(&self, inode: &Arc<Inode>, lock: Lock) -> Result<()> {
         let mut state = inode.state.write();
-        let is_strong = state.strong_owners().contains(&lock.owner);
-        let leaving = Leaving { lock, was_held: true, is_strong, ticket: None };
-        state.unlock(&lock);
-        state.rare_mut().leaving.push(leaving);
+        let unlock = Unlock::Held { lock, is_strong: state.has_strong_lock(lock.owner) };
+        self.apply(inode, &mut state, Event::UnlockBegan(unlock));
         drop(state);
-        let result = self.send_unlock(inode, leaving);
+        let result = self.send_unlock(inode, unlock);
         match &result {
-            Err(error) if may_pass(error) => self.unlock_later(inode, leaving),
-            _ => inode.state.write().forget_leaving(leaving),
+            Err(error) if may_pass(error) => self.unlock_later(inode, unlock),
+            _ => self.lock_and_apply(inode, Event::UnlockEnded(unlock)),
         }
         if result? {
             let why = "writes under the lock were lost, so it ends as if this client had failed";
@@ -57,7 +35,7 @@ impl Volume {
 
     /// Releases all locks of one owner, or of every owner, at a close.
     pub(super) fn release_locks(&self, inode: &Arc<Inode>, owner: Option<u64>) {
-        let mut locks = inode.state.read().rare().locks.clone();
+        let mut locks = inode.state.read().locks().to_vec();
         locks.retain(|lock| owner.is_none_or(|owner| lock.owner == owner));
         locks.sort_by_key(|lock| (lock.owner, lock.family));
         locks.dedup_by_key(|lock| (lock.owner, lock.family));
@@ -74,16 +52,15 @@ impl Volume {
         unheld.add(Held { range: lock.range, mode: lock.mode });
         state.locks_like(&lock).for_each(|held| unheld.remove(held.range));
         for Held { range, .. } in unheld.iter() {
-            let lock = Lock { range, ..lock };
-            let leaving = Leaving { lock, was_held: false, is_strong: false, ticket };
-            state.rare_mut().leaving.push(leaving);
-            self.unlock_later(inode, leaving);
+            let unlock = Unlock::Withdrawn { lock: Lock { range, ..lock }, ticket };
+            self.apply(inode, &mut state, Event::UnlockBegan(unlock));
+            self.unlock_later(inode, unlock);
         }
     }
 
     /// An earlier unlock must not undo the owner's next lock.
     pub(super) fn await_unlocks(&self, inode: &Inode, owner: u64) -> Result<()> {
-        let is_done = || inode.state.read().rare().leaving.iter().all(|it| it.lock.owner != owner);
+        let is_done = || !inode.state.read().is_unlocking(owner);
         if is_done() || self.provider.wait_until(Some(self.provider.timeout()), is_done) {
             return Ok(());
         }
@@ -91,29 +68,29 @@ impl Volume {
         Err(Error::new(libc::ETIMEDOUT, why))
     }
 
-    fn unlock_later(&self, inode: &Arc<Inode>, leaving: Leaving) {
+    fn unlock_later(&self, inode: &Arc<Inode>, unlock: Unlock) {
         let inode = Arc::clone(inode);
         self.run_in_background(move |volume| {
-            while volume.send_unlock(&inode, leaving).is_err_and(|error| may_pass(&error)) {
+            while volume.send_unlock(&inode, unlock).is_err_and(|error| may_pass(&error)) {
                 dafs_os::thread::sleep(RETRY);
             }
-            inode.state.write().forget_leaving(leaving);
+            volume.lock_and_apply(&inode, Event::UnlockEnded(unlock));
             volume.provider.signal();
         });
     }
 
     /// Says whether the lock has ended as a failed one.
-    fn send_unlock(&self, inode: &Arc<Inode>, leaving: Leaving) -> Result<bool> {
-        if let Some(ticket) = leaving.ticket {
+    fn send_unlock(&self, inode: &Arc<Inode>, unlock: Unlock) -> Result<bool> {
+        if let Unlock::Withdrawn { ticket: Some(ticket), .. } = unlock {
             self.ask(Request::new(vec![Op::CancelLock { ticket }]))?;
         }
         // What was written under such a lock must not be lost once nothing marks it as unfinished.
-        let synced = if leaving.is_strong { self.sync_file(inode) } else { Ok(()) };
+        let synced = if unlock.is_strong() { self.sync_file(inode) } else { Ok(()) };
         if synced.as_ref().is_err_and(|error| error.errno() != libc::ESTALE) {
             return synced.map(|()| false);
         }
-        let Lock { owner, family, range, .. } = leaving.lock;
-        let failed = inode.state.read().rare().failed_lock_owners.contains(&owner);
+        let Lock { owner, family, range, .. } = unlock.lock();
+        let failed = inode.state.read().has_failed_under_lock(owner);
         let op = Op::Unlock { node: inode.id, owner, family, range, failed };
         self.ask(Request::new(vec![op])).map(|_| failed)
     }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use dafs_cache::Buffer;
+use dafs_coherence::client::Event;
 use dafs_proto::limits::MAX_OFFSET;
 use dafs_proto::{Mode, Range};
 use smallvec::SmallVec;
@@ -19,8 +20,6 @@ use crate::Result;
 /// How long a write waits for another thread's uncached change. Going to the server at once would
 /// keep the next writer out of the cache in turn.
 const PATIENCE: Duration = Duration::from_millis(20);
-/// The mark that such a writer leaves in `State::shy`.
-pub(super) const WAITING: u8 = u8::MAX;
 
 enum Attempt {
     Wrote(Bytes<u64>),
@@ -33,7 +32,7 @@ enum Attempt {
 impl State {
     /// How much of a block that is not cached the server has.
     fn stored_in(&self, number: u64, block: usize) -> usize {
-        self.stored.saturating_sub(number * block as u64).min(block as u64) as usize
+        self.stored().saturating_sub(number * block as u64).min(block as u64) as usize
     }
 
     fn obstacle_to(&self, Piece { number, within, .. }: &Piece, block: usize) -> Option<Obstacle> {
@@ -53,7 +52,7 @@ impl State {
     /// Whether a write must clear a set-id bit, which only the server can do.
     fn is_set_id(&self) -> bool {
         let set_gid = libc::S_ISGID | libc::S_IXGRP;
-        self.attr.mode & libc::S_ISUID != 0 || self.attr.mode & set_gid == set_gid
+        self.attr().mode & libc::S_ISUID != 0 || self.attr().mode & set_gid == set_gid
     }
 }
 
@@ -136,21 +135,21 @@ impl OpenFile {
     fn attempt(&self, pool: &Pool, data: &[u8], offset: Option<u64>) -> Attempt {
         let (volume, block) = (&*self.volume, self.volume.block_size());
         let mut state = self.inode.state.write();
-        let start = offset.unwrap_or(state.size);
+        let start = offset.unwrap_or(state.size());
         let end = start + data.len() as u64;
-        if state.changing > 0 {
-            state.acquire_backoff = WAITING;
+        if state.is_changing() {
+            self.inode.has_waiting_writer.store(true, SeqCst);
             return Attempt::Blocked(Obstacle::Changing);
         }
         // Past the size that any file system allows, the error is not left for later.
-        if end > MAX_OFFSET.min(SURELY_ALLOWED.max(state.size)) || state.is_set_id() {
+        if end > MAX_OFFSET.min(SURELY_ALLOWED.max(state.size())) || state.is_set_id() {
             return Attempt::Refused;
         }
         if state.is_sole_hold_broken() || self.has_news(&state) {
             return Attempt::Refused;
         }
-        let extent = state.extent(start, data.len());
-        if !state.held.covers(extent, Mode::Exclusive) {
+        let extent = state.extent(start, data.len() as u64);
+        if !state.holds(extent, Mode::Exclusive) {
             let wanted = if offset.is_some() { Range::new(start, end) } else { extent };
             return Attempt::Blocked(Obstacle::NotHeld(wanted));
         }
@@ -166,20 +165,13 @@ impl OpenFile {
             if state.blocks.ready(number).is_none() {
                 let Some(buffer) = fresh.next() else { continue };
                 let from = state.stored_in(number, block).min(within.start) as u32;
-                let empty = Block { buffer, from, len: from, dirty: 0..0 };
-                state.blocks.insert(number, Slot::Ready(empty));
+                state.blocks.insert(number, Slot::Ready(Block::empty(buffer, from)));
             }
             let Some(cached) = state.blocks.ready_mut(number) else { continue };
-            let was_dirty = cached.is_dirty();
-            cached.write(within.start, &data[at]);
-            if !was_dirty {
-                pool.cache.mark_dirty(&cached.buffer);
-                state.blocks.set_dirty(number, true);
-            }
+            cached.write(&pool.cache, within.start, &data[at]);
         }
-        state.size = state.size.max(end);
-        state.written = Some(volume.write_clock.now(&state));
-        volume.dirty.note(&self.inode, &mut state);
+        let (bytes, time) = (Range::new(start, end), volume.write_clock.now(&state));
+        volume.apply(&self.inode, &mut state, Event::Wrote { bytes, time });
         Attempt::Wrote(start..end)
     }
 
@@ -236,29 +228,9 @@ impl OpenFile {
 
     /// Waits briefly for another thread's uncached change, and says whether it has ended.
     pub(super) fn await_change(&self) -> bool {
-        self.volume.provider.wait_until(Some(PATIENCE), || self.inode.state.read().changing == 0)
+        self.volume.provider.wait_until(Some(PATIENCE), || !self.inode.state.read().is_changing())
     }
 }
 
 /// The largest file of ext4 with 1 KiB blocks, the least among the usual file systems.
 const SURELY_ALLOWED: u64 = 1 << 41;
-
-impl Block {
-    /// The buffer must be writable and long enough, and the write must reach `from`.
-    fn write(&mut self, start: usize, data: &[u8]) {
-        let end = start + data.len();
-        let Some(bytes) = self.buffer.bytes_mut() else {
-            unreachable!("nobody clones a buffer while its file is locked for writing")
-        };
-        if let Some(gap) = bytes.get_mut(self.len as usize..start) {
-            gap.fill(0);
-        }
-        bytes[start..end].copy_from_slice(data);
-        let (start, end) = (start as u32, end as u32);
-        (self.from, self.len) = (self.from.min(start), self.len.max(end));
-        self.dirty = match self.is_dirty() {
-            true => self.dirty.start.min(start)..self.dirty.end.max(end),
-            false => start..end,
-        };
-    }
-}

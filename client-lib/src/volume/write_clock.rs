@@ -8,10 +8,9 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use dafs_coherence::client::NodeState;
 use dafs_os::clock;
 use dafs_proto::Time;
-
-use super::inode::State;
 
 /// The latest change time that the server has told, in nanoseconds since the Unix epoch.
 #[derive(Default)]
@@ -28,14 +27,14 @@ impl WriteClock {
 
     /// The time of a write to this file.
     #[inline]
-    pub fn now(&self, file: &State) -> Time {
+    pub fn now(&self, file: &NodeState) -> Time {
         let tick = clock::coarse_wall();
         let soon = tick + clock::COARSE_LAG;
         // After the clock was set back, an earlier time is no guide.
         let now = Time::from(
             Some(self.latest()).filter(|&it| it <= soon).map_or(tick, |it| it.max(tick)),
         );
-        match file.attr.shown_ctime().max(file.written.unwrap_or_default()) {
+        match file.attr().shown_ctime().max(file.written().unwrap_or_default()) {
             before if before <= soon.into() => now.max(before),
             before if before.is_far_ahead_of(now) => now,
             // This host's clock is behind the server's. The write must still show in the time.

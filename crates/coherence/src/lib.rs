@@ -2,6 +2,7 @@
 //!
 //! A [`Table`] is a state machine with no I/O, clock or threads. Calls and the time go in;
 //! [`Event`]s and the next timeout come out. `docs/protocol.md` has the rules that it keeps.
+//! It is the server's half of the protocol; [`client`] has the other.
 //!
 //! ```
 //! use std::time::Duration;
@@ -23,6 +24,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod client;
 mod grant;
 mod holdings;
 mod inspect;

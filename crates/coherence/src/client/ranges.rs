@@ -4,8 +4,8 @@ use dafs_proto::{Held, Mode, Range};
 use smallvec::SmallVec;
 
 /// In order, not overlapping, and joined where they touch in one mode.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Ranges(SmallVec<[Held; 1]>);
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Ranges(SmallVec<[Held; 1]>);
 
 impl Ranges {
     /// Whether all of `range` is held in `mode` at least.
@@ -43,8 +43,16 @@ impl Ranges {
         self.0.last().is_none_or(|last| border(last) <= size)
     }
 
+    /// The ranges, in order.
     pub fn iter(&self) -> impl Iterator<Item = Held> {
         self.0.iter().copied()
+    }
+
+    /// What is not held, in order.
+    pub fn gaps(&self) -> impl Iterator<Item = Range> {
+        let starts = std::iter::once(0).chain(self.iter().map(|held| held.range.end));
+        let ends = self.iter().map(|held| held.range.start).chain([Range::TAIL]);
+        starts.zip(ends).map(|(start, end)| Range::new(start, end)).filter(|gap| !gap.is_empty())
     }
 
     /// Adds a grant. What is exclusive stays so.
@@ -54,10 +62,12 @@ impl Ranges {
         stronger.into_iter().for_each(|held| self.set(held.range, Some(held.mode)));
     }
 
+    /// Ends what is held of `range`.
     pub fn remove(&mut self, range: Range) {
         self.set(range, None);
     }
 
+    /// Makes what is held of `range` shared.
     pub fn downgrade(&mut self, range: Range) {
         for held in self.0.clone() {
             let common =
@@ -66,6 +76,7 @@ impl Ranges {
         }
     }
 
+    /// Keeps only what is held in just this mode.
     pub fn retain(&mut self, mode: Mode) {
         self.0.retain(|held| held.mode == mode);
     }
@@ -125,5 +136,6 @@ mod tests {
         ];
         assert_eq!(ranges.iter().collect::<Vec<_>>(), expected);
         assert!(!ranges.covers(Range::new(9, 11), Mode::Shared));
+        assert_eq!(ranges.gaps().collect::<Vec<_>>(), [Range::new(10, 20)]);
     }
 }
