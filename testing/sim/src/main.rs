@@ -100,6 +100,9 @@ fn run(args: &Args, seed: u64) -> io::Result<(bool, String)> {
     command.args(std::env::args_os().skip(1));
     command.args(["--seed", &seed.to_string(), "--inside"]).arg(dir.path());
     command.env("XDG_CONFIG_HOME", dir.path()).env_remove("DAFS_OPTIONS");
+    // Memory that malloc gives back would only be faulted in again.
+    command
+        .envs([("MALLOC_TRIM_THRESHOLD_", "1073741824"), ("MALLOC_MMAP_THRESHOLD_", "33554432")]);
     if args.trace {
         command.stdout(Stdio::inherit());
     }

@@ -55,6 +55,8 @@ struct Scheduler {
     now: Duration,
     processes: Vec<ProcessState>,
     threads: Vec<Thread>,
+    /// Those of threads that have ended. Mapping a new one costs more than most threads do.
+    spare_stacks: Vec<DefaultStack>,
     last_id: usize,
     /// The running thread, and how it gives way.
     running: (usize, Process),
@@ -72,6 +74,7 @@ thread_local! {
         now: Duration::ZERO,
         processes: vec![ProcessState { host: Host::World, stopped: false }],
         threads: Vec::new(),
+        spare_stacks: Vec::new(),
         last_id: 0,
         running: (0, WORLD),
         yielder: std::ptr::null(),
@@ -104,7 +107,10 @@ pub fn run(seed: u64, main: impl FnOnce() + 'static) -> ! {
             }
             match outcome {
                 CoroutineResult::Yield(()) => it.threads[at].coroutine = Some(coroutine),
-                CoroutineResult::Return(()) => drop(it.threads.remove(at)),
+                CoroutineResult::Return(()) => {
+                    it.threads.remove(at);
+                    it.spare_stacks.push(coroutine.into_stack());
+                }
             }
         });
         if outcome == CoroutineResult::Return(()) {
@@ -152,7 +158,8 @@ fn suspend(state: State) {
 
 /// Starts a thread, and names it for [`join`].
 pub fn spawn(process: Process, name: &str, work: impl FnOnce() + 'static) -> usize {
-    let stack = DefaultStack::new(STACK).expect("there is memory for a stack");
+    let stack = with(|it| it.spare_stacks.pop())
+        .unwrap_or_else(|| DefaultStack::new(STACK).expect("there is memory for a stack"));
     let coroutine = Some(Coroutine::with_stack(stack, |yielder, ()| {
         with(|it| it.yielder = yielder);
         work();
