@@ -65,7 +65,8 @@ impl Step<'_> {
         self.unless_kernel_checks(is_safe, Errno::PERM)?;
         self.prepare_to_name(&dir, &[Need::attrs(node.id, Mode::Exclusive)])?;
         let source = self.export.descriptor(&node, Rights::NONE)?;
-        self.change(&[&dir], Change::Link { file: &source, dir: &fd, name })?;
+        let link = Change::Link { file: &source, dir: &fd, name };
+        self.volume.watch.own_link(Some(&node), || self.change(&[&dir], link))?;
         node.add_name(&dir, name);
         node.set_unsynced(true);
         node.unpin();

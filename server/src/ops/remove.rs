@@ -46,7 +46,8 @@ impl Step<'_> {
         self.block_if_large(&stat)?;
         self.claim(&[Need::names(dir.id, Mode::Exclusive), Need::attrs(node.id, Mode::Exclusive)])?;
         let victim = self.keep_for_openers(node, stat, &dir, name, closed)?;
-        self.change(&[&dir], Change::Remove { dir: &fd, name, directory })?;
+        let remove = Change::Remove { dir: &fd, name, directory };
+        self.volume.watch.own_link(Some(&victim.node), || self.change(&[&dir], remove))?;
         let state = self.state(&dir, None, Offer::NOTHING)?;
         let (victim, dropped) = self.finish_removal(victim, state.attr.ctime);
         Ok(Outcome::Removed { dir: state, victim, dropped })
@@ -100,7 +101,8 @@ impl Step<'_> {
         if !same {
             let _ahead = self.export.renames.lock();
             let rename = Change::Rename { from: (&from_fd, from), to: (&to_fd, to), flags };
-            self.change(&[&from_dir, &to_dir], rename)?;
+            let replaced = victim.as_ref().map(|victim| &victim.node);
+            self.volume.watch.own_link(replaced, || self.change(&[&from_dir, &to_dir], rename))?;
             move_name(&moved, (&from_dir, from), (&to_dir, to));
             if let Some((other, _)) = other.as_ref().filter(|_| exchange) {
                 move_name(other, (&to_dir, to), (&from_dir, from));

@@ -86,6 +86,16 @@ impl Watch {
         result
     }
 
+    /// Runs a change of the server's own that gives `node` a name, or takes one.
+    pub fn own_link<T, E>(
+        &self,
+        node: Option<&Arc<Node>>,
+        change: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        let watched = node.filter(|node| !node.is_dir() && node.watched.own.load(SeqCst));
+        self.own(watched.as_slice(), Own::Links, change)
+    }
+
     /// How many watches there are, and how many outside changes and overflows there were.
     pub fn counts(&self) -> (usize, u64, u64) {
         self.queue.lock().counts()

@@ -46,7 +46,7 @@ impl Volume {
         let Some(changes) = self.watch.queue.lock().take() else { return };
         let start = clock::now();
         let outside = changes.elsewhere || changes.overflow;
-        let outside = outside || changes.spots.values().any(|it| it.events != Events::CLOSE_WRITE);
+        let outside = outside || changes.spots.values().any(Change::is_more_than_a_close);
         let touched: Vec<_> = self.find_touched(&changes).0.into_values().collect();
         self.watch.queue.lock().done(touched.len());
         if outside {
@@ -95,7 +95,7 @@ impl Volume {
             if events.intersects(NAMES) {
                 touched.add(watched.clone(), true);
             }
-            let lost = node.is_none() && *events != Events::CLOSE_WRITE;
+            let lost = node.is_none() && change.is_more_than_a_close();
             if lost || events.intersects(NAMES - Events::CREATE) {
                 renamed.insert((watched.id, &name[..]), node.as_ref().map(|node| node.id));
             }
@@ -170,6 +170,15 @@ mod tests {
         watch.own(&[&node], Own::Contents, || outsider.write_all(b"y")).unwrap();
         assert_eq!(noticed(), 0);
         drop(outsider);
+        assert_eq!(noticed(), 1);
+
+        // The server renames the file while the watcher is looking at its close.
+        drop(current);
+        export.descriptors.clear();
+        assert!(watch.queue.lock().take().is_some());
+        let rename = || std::fs::rename(dir.path().join("file"), dir.path().join("new"));
+        watch.own(&[&export.root, &export.root], Own::Contents, rename).unwrap();
+        watch.queue.lock().done(0);
         assert_eq!(noticed(), 1);
         host.pool.close();
     }

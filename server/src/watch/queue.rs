@@ -33,6 +33,8 @@ pub(crate) enum Own {
     /// Writes to a file; adds, removes or replaces one name each time that a directory is listed.
     Contents,
     Attrs,
+    /// Adds or removes a name of a file, which its own watch shows as a change of attributes.
+    Links,
 }
 
 /// A watch, and a name in it or none for the watched node itself.
@@ -55,6 +57,13 @@ pub(super) struct Change {
     pub closed: u64,
 }
 
+impl Change {
+    /// A close alone is most often the server's own.
+    pub fn is_more_than_a_close(&self) -> bool {
+        self.events != Events::CLOSE_WRITE
+    }
+}
+
 pub(super) struct Queue {
     watcher: Result<Arc<dyn Watcher>, Errno>,
     watches: FxHashMap<i32, Weak<Node>>,
@@ -62,7 +71,7 @@ pub(super) struct Queue {
     /// The server's changes that are under way: at most one for each thread.
     active: Vec<Activity>,
     pending: Changes,
-    /// The spots that are being acted on.
+    /// The changed spots that are being acted on.
     in_hand: Vec<Spot>,
     /// The cookie of a rename of the server's own, of a file that had changed outside.
     follow: Option<u32>,
@@ -149,7 +158,8 @@ impl Queue {
         if spots.is_empty() && !overflow && !elsewhere {
             return None;
         }
-        self.in_hand = spots.keys().cloned().collect();
+        let changed = spots.iter().filter(|(_, change)| change.is_more_than_a_close());
+        self.in_hand = changed.map(|(spot, _)| spot.clone()).collect();
         Some(std::mem::take(&mut self.pending))
     }
 
@@ -185,8 +195,12 @@ impl Queue {
             return self.sort_named((watch, name.into()), watched, events, cookie);
         }
         let is_own = |it: &Activity| {
-            (it.kind == Own::Attrs || it.node.is_file() && events == Events::MODIFY)
-                && events != Events::CLOSE_WRITE
+            let is_expected = match it.kind {
+                Own::Contents => it.node.is_file() && events == Events::MODIFY,
+                Own::Attrs => events != Events::CLOSE_WRITE,
+                Own::Links => events == Events::ATTRIB && name.is_empty(),
+            };
+            is_expected
                 && if name.is_empty() {
                     Arc::ptr_eq(&it.node, &watched)
                 } else {
@@ -200,9 +214,8 @@ impl Queue {
 
     fn sort_named(&mut self, spot: Spot, dir: Arc<Node>, events: Events, cookie: u32) {
         // A change that is known only by the file's name must follow the file to its new name.
-        let changed = |it: &Change| it.events != Events::CLOSE_WRITE;
         if events == Events::MOVED_FROM
-            && (self.pending.spots.get(&spot).is_some_and(changed)
+            && (self.pending.spots.get(&spot).is_some_and(Change::is_more_than_a_close)
                 || self.in_hand.binary_search(&spot).is_ok())
         {
             self.follow = Some(cookie);

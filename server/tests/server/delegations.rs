@@ -171,3 +171,19 @@ fn a_stopping_server_takes_the_delayed_writes_first() {
     });
     assert_eq!(fs::read(server.export().join("file")).unwrap(), b"saved");
 }
+
+#[test]
+fn the_servers_own_changes_of_a_files_links_recall_nothing_from_the_client_that_makes_them() {
+    let server = Server::start(Transport::Shm);
+    let mut client = Client::new(&server);
+    let (root, node) = (client.root, client.open("file", WRITE).node);
+    client.open("other", WRITE);
+    for name in ["second", "third"] {
+        client.call(Op::Link { node, dir: root, name: name.into() }).unwrap();
+    }
+    client.call(remove(root, "second", None)).unwrap();
+    client.call(rename(root, "other", root, "third")).unwrap();
+    // A lookup has the server act on what its watches have seen.
+    client.lookup(root, "file");
+    assert!(client.hears_nothing());
+}
