@@ -87,12 +87,22 @@ impl Locked<'_> {
     }
 
     /// Ends a grace period whose time is up. Others may then change what the absent clients held,
-    /// so it must first be on record that no later server may take their word for it.
+    /// so it must first be on record that no later server may take their word for it. Nor should a
+    /// later server wait for them again, however soon this one dies.
     pub(super) fn end_grace_if_due(&mut self, now: Duration) {
-        let Core { phase: Phase::Grace(grace), records, .. } = &mut **self else { return };
-        if grace.until <= now
-            && grace.awaited.keys().filter(|&&it| !records.distrust(it)).count() == 0
-        {
+        let Phase::Grace(grace) = &self.phase else { return };
+        if grace.until > now {
+            return;
+        }
+        let mut is_on_record = true;
+        for client in Vec::from_iter(grace.awaited.keys().copied()) {
+            if self.holder_of(client).is_none() {
+                self.records.want(client, Record::Absent);
+                is_on_record &= self.records.is_written(client) || self.records.is_failing();
+            }
+            is_on_record &= self.records.distrust(client);
+        }
+        if is_on_record {
             self.end_grace();
         }
     }
@@ -100,11 +110,6 @@ impl Locked<'_> {
     fn end_grace(&mut self) {
         let Phase::Grace(grace) = &mut self.phase else { return };
         let awaited = std::mem::take(&mut grace.awaited);
-        for &client in awaited.keys() {
-            if self.holder_of(client).is_none() {
-                self.records.want(client, Record::Absent);
-            }
-        }
         let volume = &self.volume.name;
         tracing::info!(
             ?volume,

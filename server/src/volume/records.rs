@@ -197,7 +197,7 @@ impl Volume {
                 tracing::info!(volume = ?self.name, "the state directory can be written again");
             }
         }
-        if result.is_err() || batch.iter().any(|(_, record)| *record == Record::Untrusted) {
+        if result.is_err() || batch.iter().any(|(_, record)| *record != Record::Trusted) {
             // The timer has it tried again, or may be waiting for it to take something away.
             self.alarm.notify_one();
         }

@@ -205,3 +205,15 @@ fn a_removal_from_before_a_restart_spares_a_file_that_was_opened_since() {
     client.call(Op::Remove { dir, name: "file".into(), directory: false, closed }).unwrap();
     assert_eq!(client.read(node).unwrap(), b"kept");
 }
+
+#[test]
+fn a_client_that_missed_a_grace_period_is_off_the_record_before_anyone_is_served() {
+    let mut server = Server::builder(Transport::Shm).args(["--lease", "2"]).start();
+    let _absent = Client::new(&server);
+    server.restart();
+    let mut stranger = Client::new(&server);
+    stranger.call(lookup(stranger.root, "file")).unwrap();
+    server.process().kill();
+    server.restart();
+    assert!(server.log().contains("for 1 clients to come back"), "{}", server.log());
+}
