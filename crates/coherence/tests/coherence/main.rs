@@ -1,6 +1,7 @@
-//! The table's promises, each checked on the real table.
+//! The promises of the table and of the client's machine, each checked on the real one.
 
 mod claims;
+mod client;
 mod model;
 mod ranges;
 mod resizes;

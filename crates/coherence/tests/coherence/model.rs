@@ -1,15 +1,25 @@
 //! Every order of events in small worlds, and random orders in larger ones.
 
 use dafs_coherence::Mode::{Exclusive, Shared};
-use dafs_coherence::Range;
-use stateright::{Checker, Model, Property};
+use stateright::{Checker, HasDiscoveries, Model, Property};
 
-use crate::world::Step::{Acquire, Flush, HoldVolume, Open, Use};
-use crate::world::{Action, Step, World};
+use crate::world::Call::{Flush, Open, Read, Write, WriteUncached};
+use crate::world::{Action, Bug, Call, Client, World};
 
-const FIRST: Range = Range::at(0, 1);
-const SECOND: Range = Range::at(1, 1);
-const TAIL: Range = Range::from(2);
+type Promise = (&'static str, fn(&World) -> bool);
+
+const PROMISES: [Promise; 5] = [
+    ("no two holders conflict", World::has_no_conflict),
+    ("no hit is stale", World::has_no_stale_hit),
+    ("no write replaces a later one", World::keeps_writes_in_order),
+    ("every write is stored, or reported as lost after a fault", World::accounts_for_writes),
+    // Every action uses something up, so each path ends. It must not end with a waiter.
+    ("every call returns", |world| {
+        let mut actions = Vec::new();
+        world.actions(&mut actions);
+        !actions.is_empty() || world.is_done()
+    }),
+];
 
 struct Exploration(World);
 
@@ -45,95 +55,125 @@ impl Model for Exploration {
     }
 
     fn properties(&self) -> Vec<Property<Self>> {
+        fn promise<const AT: usize>() -> Property<Exploration> {
+            Property::always(PROMISES[AT].0, |_, state: &State| PROMISES[AT].1(&state.0))
+        }
+        let recalls = Property::sometimes("a recall is answered", |_, state: &State| {
+            state.0.is_done() && state.0.table().counters().recalls > 0
+        });
         vec![
-            Property::always("no two holders conflict", |_, state: &State| state.0.is_coherent()),
-            // Every action uses something up, so each path ends. It must not end with a waiter.
-            Property::always("every waiter is served", |_, state: &State| {
-                let mut actions = Vec::new();
-                state.0.actions(&mut actions);
-                !actions.is_empty() || state.0.all_served()
-            }),
-            Property::sometimes("a recall is answered", |_, state: &State| {
-                state.0.all_served() && state.0.table.counters().recalls > 0
-            }),
+            promise::<0>(),
+            promise::<1>(),
+            promise::<2>(),
+            promise::<3>(),
+            promise::<4>(),
+            recalls,
         ]
     }
 }
 
-fn explore(scripts: &[(usize, &[Step])], faults: u8) {
-    let checker = Exploration(World::new(scripts, faults)).checker().spawn_dfs().join();
+fn client(calls: &[Call]) -> Client {
+    Client::new(&[calls])
+}
+
+fn explore(clients: impl Into<Vec<Client>>, faults: u8) {
+    let checker = Exploration(World::new(clients.into(), faults)).checker();
+    let checker = checker.finish_when(HasDiscoveries::AnyFailures).spawn_dfs().join();
     checker.assert_properties();
     println!("{} states", checker.unique_state_count());
 }
 
 #[test]
-fn three_clients_on_one_range_never_conflict_and_are_all_served() {
-    explore(
-        &[
-            (0, &[Acquire(FIRST, Exclusive)]),
-            (1, &[Acquire(FIRST, Shared), Acquire(FIRST, Exclusive)]),
-            (2, &[Use(Range::ALL, Exclusive)]),
-        ],
-        2,
-    );
+fn a_reader_sees_a_delayed_write_whatever_fails() {
+    explore([client(&[Write(0)]), client(&[Read(0), Read(0)])], 1);
+}
+
+#[test]
+fn two_writers_of_one_block_keep_their_order_whatever_fails() {
+    explore([client(&[Open(Exclusive), Write(0)]), client(&[Write(0)])], 2);
+}
+
+#[test]
+fn three_clients_on_one_block_never_conflict_and_are_all_served() {
+    explore([client(&[Write(0)]), client(&[Read(0)]), client(&[WriteUncached(0)])], 0);
+}
+
+#[test]
+fn a_delayed_write_that_made_the_file_longer_is_seen_with_its_size() {
+    explore([client(&[Write(2)]), client(&[Read(2), WriteUncached(2)])], 1);
 }
 
 #[test]
 fn a_wide_recall_never_takes_a_grant_that_is_on_its_way() {
-    explore(
-        &[
-            (0, &[Open(Exclusive), Acquire(TAIL, Exclusive), Open(Shared)]),
-            (1, &[Acquire(SECOND, Exclusive), Acquire(FIRST, Shared)]),
-        ],
-        2,
-    );
+    explore([client(&[Open(Exclusive), Write(2), Open(Shared)]), client(&[Write(1), Read(0)])], 0);
 }
 
 #[test]
-fn write_backs_pass_waiters_and_never_meet_their_operations() {
-    explore(
-        &[
-            (0, &[Open(Exclusive), Flush(FIRST)]),
-            (0, &[Acquire(SECOND, Exclusive)]),
-            (1, &[Acquire(FIRST, Shared), Use(TAIL, Exclusive)]),
-        ],
-        1,
-    );
+fn a_write_during_a_write_back_or_a_recall_that_is_put_off_is_not_lost() {
+    let mut writer = Client::new(&[&[Open(Exclusive), Write(0), Write(0)], &[Flush]]);
+    writer.is_watched = true;
+    explore([writer, client(&[Read(0)])], 0);
 }
 
 #[test]
 fn nobody_changes_a_volume_that_another_holds() {
-    explore(
-        &[
-            (0, &[HoldVolume, Acquire(FIRST, Exclusive)]),
-            (1, &[HoldVolume, Use(TAIL, Exclusive)]),
-            (2, &[Open(Exclusive)]),
-        ],
-        1,
-    );
+    let mut sleeper = client(&[Read(0), Read(0)]);
+    sleeper.uses_stamps = true;
+    explore([sleeper, client(&[WriteUncached(0)])], 2);
 }
 
 #[test]
-fn long_random_histories_never_conflict_and_are_all_served() {
-    let ranges = [FIRST, SECOND, TAIL, Range::new(0, 2), Range::from(1), Range::ALL];
-    for seed in 0..400 {
+fn planted_bugs_are_found() {
+    for (bug, promise) in
+        [(Bug::KeepsCleanBlocks, 1), (Bug::AnswersBeforeWriteBack, 3), (Bug::HidesLosses, 3)]
+    {
+        let mut faulty = client(&[Read(0), Write(0), Read(0)]);
+        faulty.bug = Some(bug);
+        let clients = vec![faulty, client(&[WriteUncached(0), Write(0)])];
+        let (world, name) =
+            (World::new(clients, (bug == Bug::HidesLosses).into()), PROMISES[promise].0);
+        let checker =
+            Exploration(world).checker().finish_when(HasDiscoveries::AnyOf([name].into()));
+        assert!(checker.spawn_dfs().join().discovery(name).is_some(), "{bug:?}");
+    }
+}
+
+#[test]
+fn long_random_histories_keep_every_promise() {
+    let mut losses = 0;
+    for seed in 0..600 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut step = || {
-            let range = ranges[random.usize(..ranges.len())];
-            let mode = if random.bool() { Shared } else { Exclusive };
-            let steps = [Use(range, mode), Open(mode), Flush(range), HoldVolume];
-            steps.get(random.usize(..8)).copied().unwrap_or(Acquire(range, mode))
+        let mut client = || {
+            let mut call = || {
+                let (block, mode) =
+                    (random.usize(..3), if random.bool() { Shared } else { Exclusive });
+                let calls = [Open(mode), Flush, WriteUncached(block), Read(block), Read(block)];
+                calls.get(random.usize(..8)).copied().unwrap_or(Write(block))
+            };
+            let [one, other]: [[Call; 8]; 2] = [(); 2].map(|()| [(); 8].map(|()| call()));
+            let mut client = Client::new(&[&one, &other]);
+            (client.is_watched, client.uses_stamps) = (random.bool(), random.bool());
+            client
         };
-        let steps: [[Step; 12]; 6] = std::array::from_fn(|_| std::array::from_fn(|_| step()));
-        let scripts: Vec<_> = (0..).zip(&steps).map(|(at, steps)| (at % 3, &steps[..])).collect();
-        let (mut world, mut actions) = (World::new(&scripts, seed as u8 % 8), Vec::new());
+        let mut world = World::new(vec![client(), client(), client()], seed as u8 % 8);
+        let (mut actions, mut path) = (Vec::new(), Vec::new());
         loop {
             actions.clear();
             world.actions(&mut actions);
+            // Faults would otherwise all come before there is anything to lose.
+            let is_fault =
+                |it: &_| matches!(it, Action::Cancel(_) | Action::Expire(_) | Action::Revoke);
+            if random.u8(..12) > 0 {
+                actions.retain(|action| !is_fault(action));
+            }
             let Some(&action) = random.choice(&actions) else { break };
             world.apply(action);
-            assert!(world.is_coherent(), "seed {seed}: {action:?} led to {world:#?}");
+            path.push(action);
+            for (promise, holds) in PROMISES {
+                assert!(holds(&world), "seed {seed}: not \"{promise}\" after {path:?}: {world:#?}");
+            }
         }
-        assert!(world.all_served(), "seed {seed}: {world:#?}");
+        losses += u32::from(world.has_reported_loss());
     }
+    assert!(losses > 0, "no history has reached the rules for lost writes");
 }
