@@ -18,7 +18,12 @@ impl NodeState {
             effects.push(Effect::DropNames);
         }
         self.generation.invalidations += 1;
+        let end = self.dirty_end();
         self.drop_dirty(self.orphans().collect(), Dropped::Overtaken, effects);
+        if self.dirty_end() < end && end > told.attr.size {
+            // The lost writes had made the file longer, and a held tail would vouch for that size.
+            self.disown_ranges();
+        }
         self.excuse_sole_holds();
     }
 

@@ -89,3 +89,19 @@ fn a_file_that_is_gone_after_a_lapse_is_a_loss_unless_it_was_closed_and_may_have
         assert_eq!(is_reported, has_rebooted || is_open);
     }
 }
+
+#[test]
+fn the_size_that_a_lost_write_made_is_lost_with_it() {
+    let mut file = written(Range::at(BLOCK, 10));
+    handle(&mut file, Event::Lapsed { continuity: Continuity::Expired, has_rebooted: false });
+    let mut told = state(BLOCK, &[]);
+    handle(&mut file, Event::Reclaimed { serial: 2, reply: reply(&told), is_unchanged: true });
+    told.granted.push(Held { range: Range::from(BLOCK), mode: Mode::Shared });
+    handle(&mut file, Event::Reply(reply(&told)));
+    assert_eq!(file.readable(BLOCK, 100), Ok(10));
+
+    let changed = State { version: 1, ..state(BLOCK, &[]) };
+    let effects = handle(&mut file, Event::Reply(reply(&changed)));
+    assert!(effects.contains(&Effect::ReportLoss(Loss::Delayed(Dropped::Overtaken))));
+    assert_eq!(file.size(), BLOCK);
+}

@@ -129,7 +129,7 @@ fn planted_bugs_are_found() {
     {
         let mut faulty = client(&[Read(0), Write(0), Read(0)]);
         faulty.bug = Some(bug);
-        let clients = vec![faulty, client(&[WriteUncached(0), Write(0)])];
+        let clients = vec![faulty, client(&[WriteUncached(0), Write(1)])];
         let (world, name) =
             (World::new(clients, (bug == Bug::HidesLosses).into()), PROMISES[promise].0);
         let checker =
