@@ -21,6 +21,7 @@
 
 mod handle;
 mod manager;
+mod tenant;
 mod types;
 
 use std::ffi::{OsStr, OsString};
@@ -30,6 +31,7 @@ use std::sync::Weak;
 pub(crate) use handle::Guard;
 pub use handle::{Handle, Hold};
 pub use manager::CacheManager;
+pub(crate) use tenant::Tenant;
 pub use types::{Caller, Delegation, Listed, NewNode, Node, Opened, Recalled, Target, Watcher};
 
 use crate::{Attributes, Error, Metadata, OpenOptions, Policy, Result};

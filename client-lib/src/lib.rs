@@ -13,43 +13,25 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod access;
-mod all_volumes;
-mod at_once;
-mod change;
-mod chunked;
-mod client;
-mod counters;
-mod dir;
-pub mod direct;
+mod api;
 mod disk;
-mod error;
-mod extents;
-mod file;
-mod hints;
 pub mod layer;
-mod lock;
-mod metadata;
-mod open_options;
-mod options;
-mod paths;
-mod process;
+mod layers;
 mod provider;
-mod stack;
-mod temporary;
+mod types;
 mod volume;
-mod walk;
 
-pub use client::Client;
-pub use dir::{DirEntry, Positions, ReadDir};
+pub use api::client::Client;
+pub use api::dir::{DirEntry, Positions, ReadDir};
+pub use api::direct;
+pub use api::file::File;
 #[doc(hidden)]
-pub use disk::disk_cache_options;
-pub use error::{Error, Result};
-pub use extents::Extent;
-pub use file::File;
-pub use hints::{Advice, Policy, View};
-pub use lock::{Lock, Recovery};
-pub use metadata::{Attributes, Follow, Metadata, Timestamp};
-pub use open_options::OpenOptions;
+pub use api::process::disconnect_all;
 #[doc(hidden)]
-pub use process::disconnect_all;
+pub use api::stack::disk_cache_options;
+pub use types::error::{Error, Result};
+pub use types::extent::Extent;
+pub use types::hints::{Advice, Policy, View};
+pub use types::lock::{Lock, Recovery};
+pub use types::metadata::{Attributes, Follow, Metadata, Timestamp};
+pub use types::open_options::OpenOptions;

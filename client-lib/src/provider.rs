@@ -31,7 +31,7 @@ pub(crate) use region::Region;
 use slots::Slots;
 use trust::Trust;
 
-use crate::counters::Counters;
+use crate::types::counters::Counters;
 use crate::{Error, Result};
 
 /// What sits on the provider.

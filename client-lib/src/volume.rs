@@ -5,40 +5,14 @@
 //! second inode's state is only ever tried.
 
 mod admin;
-mod at_once;
-mod attributes;
-mod blocks;
-mod direct;
-mod dirty;
+mod data;
 mod disk;
-mod driver;
-mod extents;
-mod fetch;
-mod flush;
-mod flusher;
-mod handle;
-mod hold;
-mod inode;
 mod layer;
 mod locks;
-mod lookup;
-mod losses;
 mod names;
-mod namespace;
-mod open;
-mod opens;
-mod read;
-mod readahead;
-mod recall;
+mod node;
 mod recovery;
-mod sync;
-mod table;
-mod truncate;
-mod uncached;
-mod unlock;
 mod workers;
-mod write;
-mod write_clock;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
@@ -52,18 +26,18 @@ use dafs_os::thread::{self, Thread};
 use dafs_proto::{Op, Outcome};
 use dafs_transport::{Access, Address, Kind};
 
-pub(crate) use direct::Finish;
-pub(crate) use handle::OpenFile;
-use inode::Inode;
-pub(crate) use layer::statvfs_of;
-pub(crate) use lookup::check_name;
-use table::Table;
+pub use data::buffer::Buffer;
+pub(crate) use data::direct::Finish;
+pub(crate) use data::handle::OpenFile;
+use names::table::Table;
+use node::inode::Inode;
 
-use crate::counters::{self, Counters};
 use crate::disk::DiskCache;
-use crate::layer::{Caller, Node};
-use crate::options::{DEFAULT_CACHE, Options, Register};
+use crate::layer::{Caller, Node, Tenant};
 use crate::provider::{Dialer, Provider, Region, Request, protocol_error};
+use crate::types::counters::Counters;
+use crate::types::options::{DEFAULT_CACHE, Options, Register};
+use crate::types::posix::device_of;
 use crate::{Error, Result};
 
 /// How long a disconnect waits for the server to take note.
@@ -84,13 +58,13 @@ pub(crate) struct Volume {
     table: Mutex<Table>,
     /// Names that were cached since the last sweep and lead nowhere.
     negatives: AtomicUsize,
-    dirty: dirty::Dirty,
-    flusher: flusher::Bell,
-    recalls: recall::Recalls,
+    dirty: node::dirty::Dirty,
+    flusher: data::flusher::Bell,
+    recalls: recovery::recall::Recalls,
     workers: workers::Workers,
-    recovery: Mutex<recovery::Recovery>,
-    tickets: locks::Tickets,
-    write_clock: write_clock::WriteClock,
+    recovery: Mutex<recovery::reclaim::Recovery>,
+    tickets: locks::request::Tickets,
+    write_clock: node::write_clock::WriteClock,
     /// Numbers reports of opens, lock owners and tickets.
     serial: AtomicU64,
     ending: AtomicBool,
@@ -107,19 +81,6 @@ struct Pool {
     span: usize,
 }
 
-/// A manager of the cache, for as long as it is in use.
-#[derive(Debug)]
-pub(crate) struct Tenant {
-    cache: Arc<Cache>,
-    manager: Manager,
-}
-
-impl Drop for Tenant {
-    fn drop(&mut self) {
-        self.cache.drop_manager(self.manager);
-    }
-}
-
 impl Caller {
     #[inline]
     fn manager(&self) -> Manager {
@@ -129,19 +90,6 @@ impl Caller {
     fn request(&self, ops: Vec<Op>) -> Request {
         Request { identity: self.identity.as_deref().cloned(), ..Request::new(ops) }
     }
-}
-
-pub(crate) fn counter_names() -> impl Iterator<Item = &'static str> {
-    counters::NAMES
-        .iter()
-        .chain(dafs_cache::COUNTERS)
-        .chain(&["dirty_bytes", "nodes", "offline"])
-        .copied()
-}
-
-/// The device number of the volume with this root.
-pub(crate) fn device_of(root: dafs_proto::NodeId) -> u64 {
-    libc::makedev(0xdaf, (root.generation ^ root.inode) as u32 & 0xf_ffff)
 }
 
 impl Pool {
@@ -185,7 +133,10 @@ impl Volume {
             options: options.clone(),
             provider: Provider::new(me.clone(), options.timeout, Arc::clone(&counters)),
             counters,
-            dirty: dirty::Dirty::new(pool.as_ref().map_or(0, |pool| pool.size), options.block),
+            dirty: node::dirty::Dirty::new(
+                pool.as_ref().map_or(0, |pool| pool.size),
+                options.block,
+            ),
             pool,
             disk: DiskCache::default(),
             sharing,
@@ -194,12 +145,12 @@ impl Volume {
             root,
             table: Mutex::new(table),
             negatives: AtomicUsize::new(0),
-            flusher: flusher::Bell::default(),
-            recalls: recall::Recalls::default(),
+            flusher: data::flusher::Bell::default(),
+            recalls: recovery::recall::Recalls::default(),
             workers: workers::Workers::default(),
-            recovery: Mutex::new(recovery::Recovery::new(dialed.welcome.boot)),
-            tickets: locks::Tickets::default(),
-            write_clock: write_clock::WriteClock::default(),
+            recovery: Mutex::new(recovery::reclaim::Recovery::new(dialed.welcome.boot)),
+            tickets: locks::request::Tickets::default(),
+            write_clock: node::write_clock::WriteClock::default(),
             serial: AtomicU64::new(1),
             ending: AtomicBool::new(false),
             threads: Mutex::new(Some(Vec::new())),
@@ -256,7 +207,7 @@ impl Volume {
 
     pub fn new_tenant(&self) -> Option<Arc<Tenant>> {
         let cache = Arc::clone(&self.pool.as_ref()?.cache);
-        Some(Arc::new(Tenant { manager: cache.new_manager(), cache }))
+        Some(Arc::new(Tenant::new(cache)))
     }
 
     pub fn transport(&self) -> &'static str {

@@ -210,7 +210,7 @@ impl DiskCache {
 
     /// Runs `work` on the store, if there is one.
     #[inline]
-    pub(super) fn with_store<T>(&self, work: impl FnOnce(&mut Store) -> T) -> Option<T> {
+    pub fn with_store<T>(&self, work: impl FnOnce(&mut Store) -> T) -> Option<T> {
         self.if_open(|open| work(&mut open.store))
     }
 

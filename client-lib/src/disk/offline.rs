@@ -13,9 +13,10 @@ use dafs_proto::{NewTime, NodeId, Rights};
 use rustc_hash::FxHashMap;
 
 use super::offline_file::OfflineFile;
-use crate::error::fail;
 use crate::layer::{Caller, Delegation, Layer, Listed, NewNode, Node, Opened, Target};
-use crate::volume::{check_name, counter_names, device_of};
+use crate::types::counters::counter_names;
+use crate::types::error::fail;
+use crate::types::posix::{check_name, device_of, statvfs_of};
 use crate::{Attributes, Error, Metadata, OpenOptions, Policy, Result};
 
 /// Names in a page of a listing.
@@ -23,7 +24,7 @@ const PAGE: usize = 256;
 /// How far ahead a delegation is promised. Nobody is there to recall it.
 const LASTS: Duration = Duration::from_secs(3600);
 
-pub(super) struct Disconnected {
+pub(crate) struct Disconnected {
     me: Weak<Self>,
     directory: Directory,
     root: NodeId,
@@ -295,7 +296,7 @@ impl Layer for Disconnected {
             files_free: it.f_ffree,
             read_only: false,
         };
-        Ok(crate::volume::statvfs_of(&usage, device_of(self.root)))
+        Ok(statvfs_of(&usage, device_of(self.root)))
     }
 
     /// With no memory cache, a hint has nothing to steer.

@@ -8,9 +8,9 @@ use dafs_disk_cache::Offline;
 use dafs_proto::NodeId;
 
 use super::offline::{Disconnected, needs_server};
-use crate::access::{Access, check_offset};
-use crate::error::fail;
 use crate::layer::{Handle, Hold};
+use crate::types::access::{Access, check_offset};
+use crate::types::error::fail;
 use crate::{Advice, Error, Lock, OpenOptions, Result, View};
 
 pub(super) struct OfflineFile {

@@ -61,7 +61,7 @@ impl Outcome {
 }
 
 /// Makes the steps that are not done, and gives the conflicts of the whole log.
-pub(super) fn run(server: &dyn Layer, log: &mut Log) -> Result<Vec<Conflict>> {
+pub(crate) fn run(server: &dyn Layer, log: &mut Log) -> Result<Vec<Conflict>> {
     let Some(&Entry::Start { ref origin, tag, block }) = log.entries().first() else {
         return Ok(Vec::new());
     };

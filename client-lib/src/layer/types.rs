@@ -9,8 +9,7 @@ use std::time::Duration;
 
 use dafs_proto::{Identity, NewMode};
 
-use super::{Handle, Layer};
-use crate::volume::Tenant;
+use super::{Handle, Layer, Tenant};
 use crate::{Attributes, OpenOptions, Result};
 
 /// A file or directory. While it lives, every name of that file gives the same [`id`](Self::id).

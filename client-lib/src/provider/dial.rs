@@ -9,7 +9,7 @@ use dafs_transport::{Address, Connected, Connection, Credentials, Endpoint, Key,
 
 use super::path::Invitation;
 use super::protocol_error;
-use crate::options::Options;
+use crate::types::options::Options;
 use crate::{Error, Result};
 
 /// The longest that one server may take to connect and answer, while others could be tried.

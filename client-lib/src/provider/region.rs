@@ -13,8 +13,8 @@ use dafs_transport::{Access, Registration};
 
 use super::SessionConnection;
 use crate::Result;
-use crate::counters::{Count, Counters};
-use crate::options::Register;
+use crate::types::counters::{Count, Counters};
+use crate::types::options::Register;
 
 /// The unit of elastic registration. No cache buffer lies across two.
 const CHUNK: usize = 1 << 20;

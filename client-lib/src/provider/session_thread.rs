@@ -12,7 +12,7 @@ use super::reap::SLICE;
 use super::slots::Phase;
 use super::window::Window;
 use super::{Dialed, Dialer, Events, Provider, SessionConnection};
-use crate::counters::Count;
+use crate::types::counters::Count;
 use crate::{Error, Result};
 
 /// The session thread takes over when callers have not reaped for this long, so that no recall waits.

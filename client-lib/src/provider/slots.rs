@@ -21,7 +21,7 @@ use self::recalls::OpenRecalls;
 use super::region::Pin;
 use super::window::Window;
 use super::{Answer, Class, Done, Region, Request, SessionConnection};
-use crate::counters::Counters;
+use crate::types::counters::Counters;
 use crate::{Error, Result};
 
 /// The slots of each [`Class`]. Those of `Flush` are the window of asynchronous writes.

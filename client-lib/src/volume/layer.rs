@@ -4,15 +4,15 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::{Arc, Weak};
 
-use dafs_proto::limits::MAX_NAME;
 use dafs_proto::{Mode, Op, Outcome, Rights};
 
 use super::Volume;
-use super::attributes::check_xattr_name;
-use super::inode::Inode;
-use crate::error::fail;
 use crate::layer::{Caller, Delegation, Layer, Listed, NewNode, Node, Opened, Target, Watcher};
 use crate::provider::{Request, protocol_error};
+use crate::types::error::fail;
+use crate::types::posix::statvfs_of;
+use crate::volume::names::attributes::check_xattr_name;
+use crate::volume::node::inode::Inode;
 use crate::{Attributes, Metadata, OpenOptions, Policy, Result};
 
 impl Volume {
@@ -192,16 +192,4 @@ impl Layer for Volume {
     fn disconnect(&self) -> Result<()> {
         self.end()
     }
-}
-
-pub(crate) fn statvfs_of(usage: &dafs_proto::Usage, device: u64) -> libc::statvfs {
-    // SAFETY: `statvfs` holds only integers.
-    let mut told: libc::statvfs = unsafe { std::mem::zeroed() };
-    (told.f_bsize, told.f_frsize) = (usage.block_size, usage.block_size);
-    (told.f_blocks, told.f_bfree) = (usage.blocks, usage.blocks_free);
-    (told.f_bavail, told.f_files) = (usage.blocks_available, usage.files);
-    (told.f_ffree, told.f_favail) = (usage.files_free, usage.files_free);
-    (told.f_fsid, told.f_namemax) = (device, MAX_NAME as _);
-    told.f_flag = libc::ST_NODEV | if usage.read_only { libc::ST_RDONLY } else { 0 };
-    told
 }

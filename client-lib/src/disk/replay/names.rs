@@ -7,8 +7,8 @@ use dafs_disk_cache::Place;
 use dafs_proto::{NodeId, Time};
 
 use super::{Intent, Outcome, Replay, name_of};
-use crate::error::fail;
 use crate::layer::{NewNode, Node};
+use crate::types::error::fail;
 use crate::{Attributes, Result, Timestamp};
 
 const GONE: &str = "it was removed or renamed on the server, so the offline change was dropped";

@@ -8,8 +8,8 @@ use dafs_proto::{Continuity, Op};
 
 use super::{Finished, Flight, Phase, Quarantined, Slots};
 use crate::Error;
-use crate::counters::Counters;
 use crate::provider::{Answer, Class};
+use crate::types::counters::Counters;
 
 impl<E> Slots<E> {
     /// Ends the connection. Requests wait for the next one, except those of a recovery.

@@ -1,0 +1,3 @@
+//! The layers that `layers=` can name.
+
+pub(crate) mod chunked;
