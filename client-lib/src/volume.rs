@@ -1,8 +1,12 @@
 //! The lowest layer: a server's volume, cached as far as delegations allow.
 //!
-//! Lock order: an inode's state, then its opens, then any one of the table, the dirty list, the
-//! cache, the disk cache and the provider. No thread waits or submits a request while it holds one of them, and a
-//! second inode's state is only ever tried.
+//! What may be cached of a node is decided by its state machine, `dafs_coherence::client::NodeState`.
+//! The code in here asks it, sends requests, and gives it what comes of them through `Volume::apply`.
+//! Completions run one at a time in the order of arrival, which is the order that the machine needs.
+//!
+//! Lock order: an inode's state, then its opens, then any one of the table, the dirty list, the recalls
+//! that are put off, the workers' queue, the cache, the disk cache and the provider. No thread waits or
+//! submits a request while it holds one of them, and a second inode's state is only ever tried.
 
 mod admin;
 mod data;
