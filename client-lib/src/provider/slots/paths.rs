@@ -13,9 +13,9 @@ use dafs_proto::{Op, Reply};
 use dafs_transport::Endpoint;
 
 use super::{Finished, Flight, Slots};
-use crate::counters::{Count, Counters};
 use crate::provider::path::{Invitation, Mailbox, News, PathThread};
 use crate::provider::{Class, Request, SessionConnection};
+use crate::types::counters::{Count, Counters};
 use crate::{Error, Result};
 
 /// The paths beside the current main connection.
