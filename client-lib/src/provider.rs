@@ -6,6 +6,7 @@
 //! A completion never waits, and nobody submits while holding a lock that a completion takes.
 
 mod dial;
+mod parked;
 mod path;
 mod reap;
 mod region;
@@ -27,6 +28,7 @@ use dafs_transport::Connection;
 use smallvec::SmallVec;
 
 pub(crate) use dial::{Dialed, Dialer};
+use parked::{Parked, PromiseId};
 pub(crate) use region::Region;
 use slots::Slots;
 use trust::Trust;
@@ -161,8 +163,9 @@ pub(crate) struct SessionConnection {
 pub(crate) struct Provider<E> {
     events: Weak<E>,
     slots: Mutex<Slots<E>>,
-    /// Threads that wait while another reaps.
+    /// Threads that wait while another reaps, and look at their condition after each of its rounds.
     sleepers: Condvar,
+    parked: Arc<Parked>,
     session_thread: Condvar,
     /// Grows whenever something that a thread may wait for has happened.
     progress: AtomicU64,
@@ -184,6 +187,7 @@ impl<E: Events> Provider<E> {
             events,
             slots: Mutex::new(Slots::new()),
             sleepers: Condvar::new(),
+            parked: Arc::default(),
             session_thread: Condvar::new(),
             progress: AtomicU64::new(0),
             trust: Trust::new(),
@@ -299,21 +303,13 @@ impl<E: Events> Provider<E> {
         apply: impl FnOnce(&E, Answer) -> Result<T> + Send + 'static,
     ) -> Promise<T> {
         let promise = Arc::new(Mutex::new(None));
-        let kept = Arc::clone(&promise);
+        let (kept, parked) = (Arc::clone(&promise), Arc::clone(&self.parked));
         self.submit(request, move |events, answer| {
             let result = apply(events, answer);
             *kept.lock() = Some(result);
+            parked.wake(PromiseId::of(&kept));
         });
         promise
-    }
-
-    pub fn redeem<T>(&self, promise: &Promise<T>) -> Result<T> {
-        let mut result = None;
-        self.wait_until(None, || {
-            result = promise.lock().take();
-            result.is_some()
-        });
-        result.unwrap_or_else(|| Err(protocol_error()))
     }
 
     /// Sends back control. With no connection it is dropped: the server asks again.

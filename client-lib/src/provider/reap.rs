@@ -9,8 +9,9 @@ use dafs_os::sync::MutexGuard;
 use dafs_os::thread::abort_on_panic;
 use dafs_proto::{Callback, ServerMessage};
 
+use super::parked::PromiseId;
 use super::slots::{Phase, Slots};
-use super::{Events, Provider, SessionConnection, protocol_error};
+use super::{Events, Promise, Provider, SessionConnection, protocol_error};
 use crate::{Error, Result};
 
 /// The longest that a waiting thread goes without a look at the clock.
@@ -42,14 +43,50 @@ impl<E: Events> Provider<E> {
                 slots.sleepers += 1;
                 slots = self.sleepers.wait_for(slots, left.min(SLICE));
                 slots.sleepers -= 1;
-                if slots.link.is_none() {
-                    let expired = slots.expire(self.timeout);
-                    drop(slots);
-                    self.complete(expired);
-                }
+                self.expire_if_down(slots);
             }
             // A long wait does not spin, and lets the session thread sleep.
             visit = u64::from(self.progress.load(SeqCst) != seen);
+        }
+    }
+
+    /// Waits for a promise. Unlike [`wait_until`](Self::wait_until), it sleeps through the replies
+    /// to other threads.
+    pub fn redeem<T>(&self, promise: &Promise<T>) -> Result<T> {
+        let mut visit = 1;
+        loop {
+            let seen = self.progress.load(SeqCst);
+            let kept = promise.lock().take();
+            if let Some(result) = kept {
+                // This thread may have been the reaper, or have been woken to be.
+                if !self.parked.is_empty() && !self.slots.lock().reaping {
+                    self.parked.wake_reaper();
+                }
+                return result;
+            }
+            let mut slots = self.slots.lock();
+            slots.visits += visit;
+            if self.progress.load(SeqCst) != seen {
+                continue;
+            }
+            if slots.link.is_some() && !slots.reaping {
+                self.reap_round(slots, SLICE, visit == 1);
+            } else {
+                let is_kept = || promise.lock().is_some();
+                self.parked.sleep(PromiseId::of(promise), slots, SLICE, is_kept);
+                if !is_kept() {
+                    self.expire_if_down(self.slots.lock());
+                }
+            }
+            visit = u64::from(self.progress.load(SeqCst) != seen);
+        }
+    }
+
+    fn expire_if_down(&self, mut slots: MutexGuard<'_, Slots<E>>) {
+        if slots.link.is_none() {
+            let expired = slots.expire(self.timeout);
+            drop(slots);
+            self.complete(expired);
         }
     }
 
@@ -68,13 +105,21 @@ impl<E: Events> Provider<E> {
         if slots.sleepers > 0 {
             self.sleepers.notify_all();
         }
-        if let (true, Some(link)) = (slots.reaping, &slots.link) {
-            link.connection.wake();
+        match &slots.link {
+            Some(link) if slots.reaping => link.connection.wake(),
+            Some(_) => self.parked.wake_reaper(),
+            None => {}
         }
     }
 
     /// Takes the reaper's role, which must be free, for one round of at most `limit`.
-    pub(super) fn reap(&self, mut slots: MutexGuard<'_, Slots<E>>, limit: Duration, spin: bool) {
+    pub(super) fn reap(&self, slots: MutexGuard<'_, Slots<E>>, limit: Duration, spin: bool) {
+        self.reap_round(slots, limit, spin);
+        self.parked.wake_reaper();
+    }
+
+    /// As `reap`, for a caller who passes the role on to a parked thread itself.
+    fn reap_round(&self, mut slots: MutexGuard<'_, Slots<E>>, limit: Duration, spin: bool) {
         let (Some(link), Some(events)) = (slots.link.clone(), self.events.upgrade()) else {
             return;
         };
