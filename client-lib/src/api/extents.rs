@@ -13,7 +13,8 @@ impl File {
     /// Where the next data or hole starts, at `offset` or later. It gives none where `lseek` gives
     /// `ENXIO`, and does not move the position.
     ///
-    /// Through layers, offline, and with a server of the first release, the whole file is data.
+    /// The built-in layers find holes in whole chunks. Through other layers, offline, and with a
+    /// server of the first release, the whole file is data.
     pub fn find_extent(&self, offset: u64, what: Extent) -> Result<Option<u64>> {
         match self.handle()?.find_extent(offset, what) {
             Err(error) if error.errno() == libc::EOPNOTSUPP => {

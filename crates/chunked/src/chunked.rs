@@ -6,6 +6,7 @@
 
 mod codec;
 mod header;
+mod holes;
 mod index;
 mod kept;
 mod log;
@@ -85,6 +86,16 @@ impl ChunkedFile {
     /// As [`read`](Self::read), if that needs nothing of the backing file.
     pub fn read_kept(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
         self.state.as_ref().filter(|_| !self.behind)?.read(None, buffer, offset).ok()
+    }
+
+    /// As `SEEK_DATA`, in whole chunks; none where that gives `ENXIO`.
+    pub fn next_data(&mut self, backing: &dyn Backing, offset: u64) -> Result<Option<u64>> {
+        self.with(backing, None, |state| Ok(state.next_data(offset)))
+    }
+
+    /// As `SEEK_HOLE`, in the same way.
+    pub fn next_hole(&mut self, backing: &dyn Backing, offset: u64) -> Result<Option<u64>> {
+        self.with(backing, None, |state| Ok(state.next_hole(offset)))
     }
 
     /// Writes all of `data`.

@@ -12,7 +12,7 @@ use dafs_os::sync::{Mutex, RwLock};
 
 use super::WHOLE;
 use crate::layer::{Delegation, Guard, Handle, Hold};
-use crate::{Error, Result};
+use crate::{Error, Extent, Result};
 
 pub(super) struct Contents {
     known: RwLock<Known>,
@@ -108,6 +108,20 @@ impl Contents {
     pub fn read(&self, stored: &dyn Handle, buffer: &mut [u8], offset: u64) -> Result<usize> {
         self.observe(stored, |hold| {
             self.under(hold, stored, |known, backing| known.file.read(backing, buffer, offset))
+        })
+    }
+
+    pub fn find_extent(
+        &self,
+        stored: &dyn Handle,
+        offset: u64,
+        what: Extent,
+    ) -> Result<Option<u64>> {
+        self.observe(stored, |hold| {
+            self.under(hold, stored, |known, backing| match what {
+                Extent::Data => known.file.next_data(backing, offset),
+                Extent::Hole => known.file.next_hole(backing, offset),
+            })
         })
     }
 

@@ -12,7 +12,7 @@ use super::{Shared, WHOLE};
 use crate::layer::{Handle, Hold, Node};
 use crate::types::access::{Access, check_offset};
 use crate::volume::OpenFile;
-use crate::{Advice, Error, Lock, Result, View};
+use crate::{Advice, Error, Extent, Lock, Result, View};
 
 /// A longer read or write takes several holds, so that none outlasts the lease.
 const STEP: usize = 8 << 20;
@@ -117,6 +117,10 @@ impl Handle for ChunkedHandle {
             let size = file.size(backing)?;
             file.set_len(backing, if keeps_size { size } else { size.max(offset + len) })
         })
+    }
+
+    fn find_extent(&self, offset: u64, what: Extent) -> Result<Option<u64>> {
+        self.contents.find_extent(&*self.stored, offset, what)
     }
 
     fn view(&self, offset: u64) -> Result<View> {

@@ -44,6 +44,11 @@ impl Index {
         self.chunks.get(&chunk).copied()
     }
 
+    /// The first stored chunk that is not before `chunk`.
+    pub fn first_from(&self, chunk: u64) -> Option<u64> {
+        self.chunks.range(chunk..).next().map(|(&chunk, _)| chunk)
+    }
+
     pub fn set(&mut self, chunk: u64, extent: Option<Extent>) {
         let old = match extent {
             Some(extent) => self.chunks.insert(chunk, extent),

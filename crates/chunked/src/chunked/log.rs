@@ -226,7 +226,7 @@ impl State {
         self.records += 1;
     }
 
-    fn unit(&self) -> u64 {
+    pub fn unit(&self) -> u64 {
         self.codec.chunk_size() as u64
     }
 

@@ -30,6 +30,18 @@ fn stored(layers: &[&str], contents: &[u8], piece: usize) -> Medium {
     medium
 }
 
+fn assert_holes_are_zeros(stack: &Stack<'_>, model: &[u8]) {
+    let mut hole = 0;
+    while hole < model.len() {
+        let data = stack.top(|file, below| file.next_data(below, hole as u64)).unwrap();
+        let end = data.map_or(model.len(), |data| data as usize);
+        assert!(model[hole..end].iter().all(|&byte| byte == 0), "a hole at {hole} has data");
+        let next = stack.top(|file, below| file.next_hole(below, end as u64)).unwrap();
+        assert!(next.is_some() == data.is_some() && next.is_none_or(|next| next > end as u64));
+        hole = next.map_or(model.len(), |next| next as usize);
+    }
+}
+
 #[test]
 fn two_writers_in_turn_agree_with_a_model() {
     for (seed, layers) in STACKS.iter().enumerate() {
@@ -50,6 +62,7 @@ fn two_writers_in_turn_agree_with_a_model() {
                     stack.top(|file, below| file.zero(below, range)).unwrap();
                 }
                 3..6 => assert!(stack.contents().unwrap() == model, "{layers:?}, step {step}"),
+                6..12 => assert_holes_are_zeros(stack, &model),
                 _ => {}
             }
         }

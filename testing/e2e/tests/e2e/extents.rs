@@ -44,6 +44,40 @@ fn holes_are_those_of_a_local_file(transport: Transport) {
 }
 
 #[test]
+fn layers_show_holes_in_whole_chunks() {
+    let server = server(Transport::Shm);
+    for (layers, chunk) in
+        [("compress", 64 << 10), ("encrypt", 16 << 10), ("compress,encrypt", 64 << 10)]
+    {
+        let clients = [(); 2].map(|()| connect(&server, &stacked(&server, layers)));
+        let [ours, theirs] = clients.each_ref().map(|client| open(client, layers));
+        let next = |file: &File, offset| {
+            [Extent::Data, Extent::Hole].map(|what| file.find_extent(offset, what).unwrap())
+        };
+        assert_eq!(next(&ours, 0), [None, None]);
+        write(&ours, M, &pattern(1, 2 * M as usize));
+        write(&ours, (1 << 39) + 5, b"far");
+        ours.set_len(1 << 40).unwrap();
+        ours.allocate(libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE, 2 * M - 1, M)
+            .unwrap();
+        let check = |file: &File| {
+            assert_eq!(next(file, 7), [Some(M), Some(7)]);
+            assert_eq!(next(file, M + 7), [Some(M + 7), Some(2 * M)]);
+            assert_eq!(next(file, 2 * M), [Some(3 * M - chunk), Some(2 * M)]);
+            assert_eq!(next(file, 3 * M), [Some(1 << 39), Some(3 * M)]);
+            assert_eq!(next(file, 1 << 39), [Some(1 << 39), Some((1 << 39) + chunk)]);
+            assert_eq!(next(file, (1 << 40) - 1), [None, Some((1 << 40) - 1)]);
+            assert_eq!([next(file, 1 << 40), next(file, u64::MAX)], [[None, None]; 2]);
+        };
+        check(&ours);
+        check(&theirs);
+        // The close turns the log into an index.
+        ours.close().unwrap();
+        check(&theirs);
+    }
+}
+
+#[test]
 fn a_full_file_shows_its_end_with_no_request_and_a_punched_hole_at_once() {
     let server = server(Transport::Shm);
     server.put("file", &pattern(1, M as usize));
