@@ -85,6 +85,9 @@ pub mod set {
 
 pub const FOPEN_DIRECT_IO: u32 = 1 << 0;
 pub const FOPEN_KEEP_CACHE: u32 = 1 << 1;
+pub const FOPEN_CACHE_DIR: u32 = 1 << 3;
+/// Kernels before 5.16 ignore it.
+pub const FOPEN_NOFLUSH: u32 = 1 << 5;
 /// In the flags of an open: it is for `execve`.
 pub const FMODE_EXEC: i32 = 0x20;
 /// A mapped page is being written back.

@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 use crate::abi::{self, Attr};
 use crate::access_lists::AccessLists;
 use crate::appends::Appends;
+use crate::listings::Run;
 use crate::names::Names;
 use crate::ops::Holders;
 use crate::pages::Pages;
@@ -41,6 +42,7 @@ pub struct State {
     pub appends: Appends,
     pub pages: Pages,
     pub names: Names,
+    pub run: Option<Box<Run>>,
     pub holders: Holders,
     pub lists: AccessLists,
 }

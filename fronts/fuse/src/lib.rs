@@ -13,6 +13,7 @@ mod device;
 mod flags;
 mod inodes;
 mod kernel;
+mod listings;
 mod names;
 mod ops;
 mod pages;
@@ -100,6 +101,8 @@ impl Mount {
                 self.detach();
                 break;
             }
+            // Starting a read can wait after all, if the file has just been written.
+            self.workers.keep_one_free();
             fs.calls.release_the_dying(&fs.kernel.device);
             if tidied.elapsed() > TIDY {
                 fs.tidy();

@@ -18,7 +18,7 @@ use crate::inodes::Inode;
 use crate::kernel::{Kernel, Trust};
 
 /// How long the kernel keeps a name before it asks the client's cache again.
-const NAME_TIME: Duration = Duration::from_millis(300);
+pub const NAME_TIME: Duration = Duration::from_millis(300);
 /// How long a caller may take to wake up and act on a reply.
 const WAKING: Duration = Duration::from_millis(200);
 /// After a recall, the kernel gets no names of that directory for this long, so that clients that
@@ -112,6 +112,7 @@ impl Kernel {
     /// Returns when the kernel will use no name of `dir` without asking.
     pub fn recall_names(self: &Arc<Self>, dir: &Arc<Inode>) {
         dir.state.lock().names.recalled = Some(Instant::now());
+        self.settle_listing(dir, false, false);
         while self.unconfirmed.any_in(dir.id) {
             sleep(Duration::from_micros(200));
         }

@@ -3,6 +3,7 @@
 mod attributes;
 mod control;
 mod data;
+mod direct;
 mod extents;
 mod listing;
 mod locks;
@@ -23,8 +24,9 @@ use crate::calls::Calls;
 use crate::device::Arguments;
 use crate::inodes::Inode;
 use crate::kernel::Kernel;
-use crate::process::{self, Managers};
+use crate::process::{self, Process, Processes};
 use control::Unmounters;
+use direct::DirectReads;
 pub use locks::Holders;
 use open::Opens;
 
@@ -37,8 +39,9 @@ pub struct FileSystem {
     own: Caller,
     /// The mount's user and group.
     owner: (u32, u32),
-    managers: Managers,
+    processes: Processes,
     opens: Opens,
+    direct_reads: DirectReads,
     unmounters: Unmounters,
     lock_waiters: AtomicUsize,
     /// The writes that are waiting for the kernel to drop their pages.
@@ -51,6 +54,8 @@ pub struct Request<'a> {
     pub arguments: Arguments<'a>,
     /// Room for a large reply.
     pub output: &'a mut [u8],
+    /// Sees to it that another worker takes the next request. Only a read has yet to call it.
+    pub before_waiting: &'a dyn Fn(),
 }
 
 /// Proof that a handler has replied.
@@ -59,6 +64,8 @@ enum Replied {
     Delivered,
     /// The caller was gone, so the kernel knows nothing of what was done.
     Lost,
+    /// Another worker may be the one to reply.
+    InFlight,
 }
 
 fn fail<T>(errno: i32) -> Result<T> {
@@ -75,8 +82,9 @@ impl FileSystem {
             client,
             kernel,
             calls: Calls::default(),
-            managers: Managers::default(),
+            processes: Processes::default(),
             opens: Opens::default(),
+            direct_reads: DirectReads::default(),
             unmounters: Unmounters::default(),
             lock_waiters: AtomicUsize::new(0),
             invalidating: AtomicUsize::new(0),
@@ -100,24 +108,26 @@ impl FileSystem {
         self.calls.begin(&request.header);
         let inode = self.kernel.inodes.get(nodeid);
         match inode.clone().and_then(|inode| self.dispatch(&inode, &mut request)) {
-            Ok(Replied::Delivered) => {}
+            Ok(Replied::Delivered | Replied::InFlight) => {}
             Ok(Replied::Lost) => inode.iter().for_each(|inode| self.kernel.distrust(inode)),
-            Err(error) => {
-                // The caller gets only the number, so the sentence goes to whoever runs the mount.
-                if error.errno() == libc::EIO {
-                    tracing::warn!("request {opcode} failed: {error}");
-                } else if error != Error::from_errno(error.errno()) {
-                    tracing::debug!("request {opcode} failed: {error}");
-                }
-                if self.calls.end(unique) {
-                    self.kernel.device.refuse(unique, error.errno());
-                }
-            }
+            Err(error) => self.refuse(unique, opcode, &error),
+        }
+    }
+
+    fn refuse(&self, unique: u64, opcode: u32, error: &Error) {
+        // The caller gets only the number, so the sentence goes to whoever runs the mount.
+        if error.errno() == libc::EIO {
+            tracing::warn!("request {opcode} failed: {error}");
+        } else if *error != Error::from_errno(error.errno()) {
+            tracing::debug!("request {opcode} failed: {error}");
+        }
+        if self.calls.end(unique) {
+            self.kernel.device.refuse(unique, error.errno());
         }
     }
 
     pub fn tidy(&self) {
-        self.managers.drop_the_ended();
+        self.processes.drop_the_ended();
         self.kernel.unconfirmed.sweep();
         self.opens.drop_old_retries();
         self.unmounters.drop_the_ended();
@@ -207,6 +217,10 @@ impl FileSystem {
 
     /// The process behind a request, as a manager of the cache.
     fn manager(&self, header: &InHeader) -> Result<Caller> {
-        self.managers.of_thread(header.pid, &self.client)
+        Ok(self.process(header)?.manager.clone())
+    }
+
+    fn process(&self, header: &InHeader) -> Result<Arc<Process>> {
+        self.processes.of_thread(header.pid, &self.client)
     }
 }

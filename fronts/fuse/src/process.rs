@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use dafs_client::layer::Caller;
 use dafs_client::{Client, Result};
@@ -12,27 +14,57 @@ use rustc_hash::FxHashMap;
 const MAX_THREADS: usize = 4096;
 /// `PF_EXITING`, in a thread's flags.
 const EXITING: u64 = 4;
+/// After this many opens in a row that only read, a process counts as one that scans a tree.
+const SCAN: u32 = 16;
 
-/// The cache manager of each process that has opened a file.
+/// A process that has opened a file.
+pub struct Process {
+    /// What it is to the client's cache.
+    pub manager: Caller,
+    /// Its opens since the last one that could write.
+    reads_in_a_row: AtomicU32,
+    has_locked: AtomicBool,
+}
+
+impl Process {
+    /// Counts an open of a regular file, and tells whether the process scans and never locks.
+    pub fn note_open(&self, writes: bool) -> bool {
+        let before = self.reads_in_a_row.load(Relaxed);
+        let reads = if writes { 0 } else { before.saturating_add(1) };
+        self.reads_in_a_row.store(reads, Relaxed);
+        reads > SCAN && !self.has_locked.load(Relaxed)
+    }
+
+    pub fn note_lock(&self) {
+        self.has_locked.store(true, Relaxed);
+    }
+}
+
+/// By thread.
 #[derive(Default)]
-pub struct Managers(Mutex<FxHashMap<u32, Caller>>);
+pub struct Processes(Mutex<FxHashMap<u32, Arc<Process>>>);
 
-impl Managers {
-    pub fn of_thread(&self, thread: u32, client: &Client) -> Result<Caller> {
+impl Processes {
+    /// A thread that cannot be seen, or for which there is no room, is a new process each time.
+    pub fn of_thread(&self, thread: u32, client: &Client) -> Result<Arc<Process>> {
         if let Some(known) = self.0.lock().get(&thread) {
-            return Ok(known.clone());
+            return Ok(Arc::clone(known));
         }
-        let process = Status::of(thread).and_then(|status| status.field("Tgid")?.parse().ok());
-        let mut managers = self.0.lock();
-        let Some(process) = process.filter(|_| managers.len() < MAX_THREADS) else {
-            return Ok(client.layer()?.1.clone());
+        let new = |manager: &Caller| {
+            let (reads_in_a_row, has_locked) = Default::default();
+            Arc::new(Process { manager: manager.clone(), reads_in_a_row, has_locked })
         };
-        let manager = match managers.get(&process) {
-            Some(known) => known.clone(),
-            None => client.new_manager()?.layer()?.1.clone(),
+        let id = Status::of(thread).and_then(|status| status.field("Tgid")?.parse().ok());
+        let mut processes = self.0.lock();
+        let Some(id) = id.filter(|_| processes.len() < MAX_THREADS) else {
+            return Ok(new(client.layer()?.1));
         };
-        managers.extend([(process, manager.clone()), (thread, manager.clone())]);
-        Ok(manager)
+        let process = match processes.get(&id) {
+            Some(known) => Arc::clone(known),
+            None => new(client.new_manager()?.layer()?.1),
+        };
+        processes.extend([(id, Arc::clone(&process)), (thread, Arc::clone(&process))]);
+        Ok(process)
     }
 
     pub fn drop_the_ended(&self) {

@@ -1,6 +1,8 @@
 //! The threads that read requests. One is always free, because any request may wait for a later
-//! one: a lock for its release, a recall for the write of a dirty page.
+//! one: a lock for its release, a recall for the write of a dirty page. The exception is a worker
+//! that only starts a direct read, which is back sooner than another could be woken.
 
+use std::cell::Cell;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -55,6 +57,16 @@ impl Workers {
         self.refusing.store(true, SeqCst);
     }
 
+    pub fn keep_one_free(self: &Arc<Self>) {
+        let mut crew = self.crew.lock();
+        if crew.idle == 0
+            && crew.all < MAX_WORKERS
+            && let Err(error) = self.hire(&mut crew)
+        {
+            tracing::warn!("cannot start a thread, so requests may wait: {error}");
+        }
+    }
+
     fn hire(self: &Arc<Self>, crew: &mut Crew) -> io::Result<()> {
         let workers = Arc::clone(self);
         dafs_os::thread::spawn("dafs-mount", move || workers.work())?;
@@ -77,19 +89,27 @@ impl Workers {
                 return self.unmounted.notify_all();
             };
             crew.idle -= 1;
-            if crew.idle == 0
-                && crew.all < MAX_WORKERS
-                && let Err(error) = self.hire(&mut crew)
-            {
-                tracing::warn!("cannot start a thread, so requests may wait: {error}");
-            }
             drop(crew);
+            let is_brief = Cell::new(true);
+            let before_waiting = || {
+                if is_brief.replace(false) {
+                    self.keep_one_free();
+                }
+            };
+            if header.opcode != opcode::READ {
+                before_waiting();
+            }
 
             let unanswered = [opcode::FORGET, opcode::BATCH_FORGET].contains(&header.opcode);
             if self.refusing.load(SeqCst) && !unanswered {
                 device.refuse(header.unique, libc::ENOTCONN);
             } else {
-                let request = Request { header, arguments, output: &mut output };
+                let request = Request {
+                    header,
+                    arguments,
+                    output: &mut output,
+                    before_waiting: &before_waiting,
+                };
                 if catch_unwind(AssertUnwindSafe(|| self.fs.handle(request))).is_err() {
                     self.fs.calls.end(header.unique);
                     device.refuse(header.unique, libc::EIO);
@@ -98,7 +118,9 @@ impl Workers {
 
             let mut crew = self.crew.lock();
             let is_due = || crew.retired.is_none_or(|at| at.elapsed() > RETIREMENT);
-            if crew.idle >= MAX_BACKGROUND.into() || crew.idle >= MAX_IDLE && is_due() {
+            // The kernel wakes an idle worker for each request, even if one that is awake would do.
+            let wanted = if is_brief.get() { 1 } else { MAX_IDLE };
+            if crew.idle >= MAX_BACKGROUND.into() || crew.idle >= wanted && is_due() {
                 crew.retired = Some(Instant::now());
                 crew.all -= 1;
                 return;

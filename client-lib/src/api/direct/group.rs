@@ -13,6 +13,7 @@ use rustix::event::{EventfdFlags, eventfd};
 
 use super::Buffer;
 use crate::api::walk::Last;
+use crate::layer::Handle;
 use crate::volume::{Finish, OpenFile, Volume};
 use crate::{Client, File, Result};
 
@@ -125,6 +126,21 @@ impl Group {
         }
     }
 
+    /// As [`read`](Self::read), for the mount. It gives the buffers back, and starts nothing, if
+    /// `handle` is not the volume's own.
+    #[doc(hidden)]
+    pub fn read_bare(
+        &self,
+        handle: &dyn Handle,
+        offset: u64,
+        buffers: Vec<Buffer>,
+        tag: u64,
+    ) -> std::result::Result<(), Vec<Buffer>> {
+        let Some(open) = self.bare_handle(handle) else { return Err(buffers) };
+        open.read_direct(offset, buffers, self.begin(tag));
+        Ok(())
+    }
+
     /// Starts writing the buffers at `offset`. When it completes, every client sees the data.
     pub fn write(&self, file: &File, offset: u64, buffers: Vec<Buffer>, tag: u64) {
         let finish = self.begin_write(tag);
@@ -213,7 +229,11 @@ impl Group {
 
     /// The file's own handle, if no layer stands between it and this group's volume.
     fn bare<'a>(&self, file: &'a File) -> Option<&'a OpenFile> {
-        let open: &OpenFile = (file.handle().ok()? as &dyn Any).downcast_ref()?;
+        self.bare_handle(file.handle().ok()?)
+    }
+
+    fn bare_handle<'a>(&self, handle: &'a dyn Handle) -> Option<&'a OpenFile> {
+        let open: &OpenFile = (handle as &dyn Any).downcast_ref()?;
         open.is_of(self.client.volume().ok()?).then_some(open)
     }
 

@@ -70,7 +70,12 @@ impl FileSystem {
         let delegated = is_delegated(inode, &trust) && !state.lists.take_undelegated();
         let time =
             if delegated && state.pages.is_settled() { trust.left() } else { Duration::ZERO };
+        let has_run = state.run.is_some();
         drop(state);
+        // The kernel asks for the attributes before it starts on its copy of a listing.
+        if has_run && same_rights {
+            self.kernel.settle_listing(inode, trust.held.read, false);
+        }
         if let Some(size) = NonZeroU64::new(attr.size).filter(|_| grown) {
             self.kernel.device.extend(inode.id, size);
         }

@@ -43,10 +43,22 @@ impl Drop for Locked<'_> {
 impl FileSystem {
     pub(super) fn read(&self, inode: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
         let IoIn { fh, offset, size, io_flags, .. } = request.arguments.take()?;
-        let handle = &*self.opens.get(fh)?.handle;
+        let open = self.opens.get(fh)?;
+        let handle = &*open.handle;
         let output = std::mem::take(&mut request.output);
         let Some(buffer) = output.get_mut(..size as usize) else { return fail(libc::EINVAL) };
-        if io_flags & abi::IO_LOCKOWNER != 0 {
+        let bypasses_pages = io_flags & abi::IO_LOCKOWNER != 0;
+        if bypasses_pages
+            && open.is_direct
+            && self.start_read(request, handle, offset, buffer.len())
+        {
+            return Ok(Replied::InFlight);
+        }
+        (request.before_waiting)();
+        if offset == 0 {
+            self.kernel.note_access(inode);
+        }
+        if bypasses_pages {
             let count = handle.read_at(buffer, offset)?;
             return Ok(self.reply(request, &buffer[..count]));
         }

@@ -13,6 +13,7 @@ use super::tree::entry;
 use super::{FileSystem, Replied, Request, fail};
 use crate::abi::{Dirent, EntryOut, IoIn, opcode};
 use crate::inodes::Inode;
+use crate::listings::SharedPositions;
 use crate::pages::WHOLE;
 
 /// With this many inodes in the kernel, a listing adds none. The client cannot drop a file that the
@@ -22,7 +23,9 @@ const MAX_UNASKED: usize = 100_000;
 /// What an open directory has listed.
 #[derive(Default)]
 pub struct Listing {
-    positions: Positions,
+    positions: SharedPositions,
+    /// The open shares the kernel's copy of the listing.
+    pub is_in_run: bool,
     /// The cookie before `page`.
     start: u64,
     /// The names that were fetched last.
@@ -30,21 +33,19 @@ pub struct Listing {
 }
 
 impl Listing {
-    /// Some of the names from `position` on; none at the end.
+    /// Some of the names after `cookie`; none at the end.
     fn names(
         &mut self,
-        position: u64,
+        cookie: Option<u64>,
         fetch: impl Fn(u64) -> Result<Vec<Listed>>,
-    ) -> Result<(&[Listed], &mut Positions)> {
-        let Some(cookie) = self.positions.cookie(position) else {
-            return Ok((&[], &mut self.positions));
-        };
+    ) -> Result<&[Listed]> {
+        let Some(cookie) = cookie else { return Ok(&[]) };
         let before = std::iter::once(self.start).chain(self.page.iter().map(|it| it.cookie));
         let index = before.take(self.page.len()).position(|before| before == cookie);
         if index.is_none() {
             (self.start, self.page) = (cookie, fetch(cookie)?);
         }
-        Ok((&self.page[index.unwrap_or(0)..], &mut self.positions))
+        Ok(&self.page[index.unwrap_or(0)..])
     }
 }
 
@@ -84,6 +85,13 @@ impl Entries<'_> {
 }
 
 impl FileSystem {
+    pub(super) fn open_listing(&self, dir: &Inode) -> Listing {
+        let parent = self.parent_number(dir);
+        let shared = self.kernel.join_run(dir, &self.trust_names(dir), parent);
+        let (is_in_run, positions) = (shared.is_some(), shared.unwrap_or_default());
+        Listing { positions, is_in_run, ..Listing::default() }
+    }
+
     pub(super) fn list(&self, dir: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
         let IoIn { fh, offset, size, .. } = request.arguments.take()?;
         let open = self.opens.get(fh)?;
@@ -92,8 +100,13 @@ impl FileSystem {
         let plus = request.header.opcode == opcode::READDIRPLUS;
         let mut entries = Entries { room, len: 0, position: offset, plus };
         let mut listing = open.listing.lock();
+        let shared = Arc::clone(&listing.positions);
+        let mut positions = shared.lock();
         if offset == 0 {
-            *listing = Listing::default();
+            (listing.start, listing.page) = Default::default();
+            if !listing.is_in_run || dir.is_run_private() {
+                *positions = Positions::default();
+            }
         }
         let own = dir.state.lock().told.ino;
         if entries.position == 0 {
@@ -110,7 +123,7 @@ impl FileSystem {
         };
         let mut counted = Vec::new();
         while entries.position >= Positions::FIRST {
-            let (names, positions) = match listing.names(entries.position, fetch) {
+            let names = match listing.names(positions.cookie(entries.position), fetch) {
                 // The kernel takes what there is, and meets the error in its next request.
                 Err(_) if !counted.is_empty() => break,
                 found => found?,
@@ -123,6 +136,10 @@ impl FileSystem {
             if names.is_empty() || !names.iter().all(fits) {
                 break;
             }
+        }
+        drop(positions);
+        if entries.len == 0 && listing.is_in_run {
+            self.kernel.settle_listing(dir, self.trust_names(dir).held.read, true);
         }
         let replied = self.reply(request, &entries.room[..entries.len]);
         if replied == Replied::Lost {

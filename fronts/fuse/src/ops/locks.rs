@@ -34,8 +34,25 @@ struct Owner {
 struct Holder {
     /// The open through which it last locked.
     fh: u64,
-    /// When a descriptor of that open was last closed.
-    closed: Option<Instant>,
+    closing: Closing,
+}
+
+/// What is known of the closes of a holder's open.
+#[derive(Clone, Copy, PartialEq)]
+enum Closing {
+    NotYet,
+    /// When a descriptor was last closed.
+    At(Instant),
+    /// The kernel tells only of the last close, and in the background.
+    Unreported,
+    /// The open is gone, and its locks are being released.
+    Releasing,
+}
+
+impl Holders {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
 }
 
 impl Owner {
@@ -83,6 +100,12 @@ impl FileSystem {
             }
             return Ok(self.reply(request, &[]));
         }
+        self.process(&request.header)?.note_lock();
+        let holder = || {
+            let closing = if open.reports_closes { Closing::NotYet } else { Closing::Unreported };
+            Holder { fh: asked.fh, closing }
+        };
+        take_over(inode, owner, holder());
         if request.header.opcode == opcode::SETLKW {
             self.wait_for_lock(&open, &lock, request.header.unique)?;
         } else {
@@ -92,7 +115,7 @@ impl FileSystem {
                 if freed { open.handle.lock(&lock, None) } else { Err(error) }
             })?;
         }
-        inode.state.lock().holders.0.insert(owner, Holder { fh: asked.fh, closed: None });
+        inode.state.lock().holders.0.insert(owner, holder());
         let replied = self.reply(request, &[]);
         if replied == Replied::Lost {
             open.handle.unlock(&lock)?;
@@ -121,7 +144,7 @@ impl FileSystem {
         let owner = Owner { number: process, flock: false };
         let mut state = inode.state.lock();
         for holder in state.holders.0.values_mut().filter(|holder| holder.fh == fh) {
-            holder.closed = Some(Instant::now());
+            holder.closing = Closing::At(Instant::now());
         }
         let held = state.holders.0.remove(&owner).is_some();
         drop(state);
@@ -130,9 +153,11 @@ impl FileSystem {
 
     /// The locks that are left belong to the open file itself.
     pub(super) fn unlock_at_release(&self, inode: &Inode, open: &Open, fh: u64) {
-        let owners: Vec<Owner> = (inode.state.lock().holders.0.iter())
-            .filter_map(|(&owner, holder)| (holder.fh == fh).then_some(owner))
-            .collect();
+        let mut owners = Vec::new();
+        for (&owner, holder) in inode.state.lock().holders.0.iter_mut().filter(|it| it.1.fh == fh) {
+            holder.closing = Closing::Releasing;
+            owners.push(owner);
+        }
         for owner in owners {
             if let Err(error) = open.handle.unlock(&owner.everything()) {
                 tracing::warn!("cannot release the lock of a closed file: {error}");
@@ -143,11 +168,26 @@ impl FileSystem {
     }
 }
 
+/// Comes before `owner` takes a lock, which the late release of an earlier open must not end. That
+/// open may have had the same owner: a process, or a number that the kernel has used again.
+fn take_over(inode: &Inode, owner: Owner, new: Holder) {
+    let mut state = inode.state.lock();
+    while state.holders.0.get(&owner).is_some_and(|it| it.closing == Closing::Releasing) {
+        state = inode.changed.wait(state);
+    }
+    state.holders.0.entry(owner).and_modify(|holder| *holder = new);
+}
+
 /// The other owners whose locks may be about to end with a close that has returned already.
 fn closing_holders(inode: &Inode, asking: Owner) -> Vec<(Owner, Instant)> {
     let state = inode.state.lock();
     let others = state.holders.0.iter().filter(|(owner, _)| **owner != asking);
-    others.filter_map(|(&owner, holder)| Some((owner, holder.closed? + RELEASE_LAG))).collect()
+    let closed = |holder: &Holder| match holder.closing {
+        Closing::NotYet => None,
+        Closing::At(time) => Some(time),
+        Closing::Unreported | Closing::Releasing => Some(Instant::now()),
+    };
+    others.filter_map(|(&owner, holder)| Some((owner, closed(holder)? + RELEASE_LAG))).collect()
 }
 
 /// Whether any of them did end.

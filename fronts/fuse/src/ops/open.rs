@@ -18,7 +18,7 @@ use crate::abi::{self, Attr, InHeader, OpenOut, feature};
 use crate::access_lists::List;
 use crate::inodes::Inode;
 use crate::pages::WHOLE;
-use crate::process;
+use crate::process::{self, Process};
 
 /// How long the kernel may take to walk a path again.
 const RETRY_TIME: Duration = Duration::from_secs(1);
@@ -29,6 +29,10 @@ pub struct Open {
     pub listing: Mutex<Listing>,
     /// It was opened with `O_DSYNC`, which a request to copy does not tell.
     pub syncs: bool,
+    /// It bypasses the client's cache.
+    pub is_direct: bool,
+    /// The kernel tells of each close of a descriptor, and not only of the last.
+    pub reports_closes: bool,
     writes: bool,
 }
 
@@ -72,7 +76,8 @@ impl FileSystem {
         let abi::OpenIn { flags, .. } = request.arguments.take()?;
         let header = &request.header;
         let _retry = self.opens.retries.lock().remove(&header.pid);
-        let mut caller = self.manager(header)?;
+        let process = self.process(header)?;
+        let mut caller = process.manager.clone();
         // To run a program, its user needs no right to read it.
         if flags & abi::FMODE_EXEC == 0 {
             caller = self.as_user(header, caller);
@@ -83,7 +88,7 @@ impl FileSystem {
             let _replaced = self.opens.retries.lock().insert(header.pid, retry);
         }
         let Some(handle) = opened?.handle else { return fail(libc::ENXIO) };
-        let out = self.register(inode, handle, flags);
+        let out = self.register(inode, handle, flags, &process);
         let replied = self.reply(request, out.as_bytes());
         if replied == Replied::Lost {
             self.close(inode, out.fh);
@@ -110,9 +115,10 @@ impl FileSystem {
     pub(super) fn create(&self, dir: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
         let abi::CreateIn { flags, mode, umask, .. } = request.arguments.take()?;
         let (name, header) = (request.arguments.name()?, &request.header);
+        let process = self.process(header)?;
         let (caller, mode) =
-            self.as_user(header, self.manager(header)?).creating(mode & 0o7777, umask);
-        let trust = self.trust_names(dir);
+            self.as_user(header, process.manager.clone()).creating(mode & 0o7777, umask);
+        let trust = self.change_names(dir);
         let (node, handle, created) = self.open_name(&caller, dir, name, flags, mode)?;
         // The kernel took the name for absent, and so has checked no permission on the file.
         if !created {
@@ -123,7 +129,7 @@ impl FileSystem {
         }
         let attr = self.attr(&node)?;
         let (inode, _) = self.kernel.inodes.refer(node);
-        let mut out = self.register(&inode, handle, flags);
+        let mut out = self.register(&inode, handle, flags, &process);
         out.open_flags &= !abi::FOPEN_KEEP_CACHE;
         let replied = self.reply_entry(
             request,
@@ -145,15 +151,16 @@ impl FileSystem {
     ) -> Result<Replied> {
         let abi::CreateIn { flags, mode, umask, .. } = request.arguments.take()?;
         let header = &request.header;
+        let process = self.process(header)?;
         let (caller, mode) =
-            self.as_user(header, self.manager(header)?).creating(mode & 0o7777, umask);
+            self.as_user(header, process.manager.clone()).creating(mode & 0o7777, umask);
         let options = options(flags, libc::O_EXCL, mode)?.unnamed(true);
         let Opened { node, handle, .. } =
             self.layer.open(&caller, Target::Node(&dir.node), &options)?;
         let (Some(handle), attr) = (handle, self.attr(&node)?) else { return fail(libc::EIO) };
         let (inode, _) = self.kernel.inodes.refer(node);
         inode.state.lock().told = attr;
-        let out = self.register(&inode, handle, flags);
+        let out = self.register(&inode, handle, flags, &process);
         let entry = abi::EntryOut { nodeid: inode.id, attr, ..Default::default() };
         let replied = self.reply_with(request, entry.as_bytes(), out.as_bytes());
         if replied == Replied::Lost {
@@ -201,21 +208,35 @@ impl FileSystem {
     }
 
     /// Numbers an open, and chooses how it uses the page cache.
-    fn register(&self, inode: &Inode, handle: Box<dyn Handle>, flags: i32) -> OpenOut {
+    fn register(
+        &self,
+        inode: &Inode,
+        handle: Box<dyn Handle>,
+        flags: i32,
+        opener: &Process,
+    ) -> OpenOut {
         let fh = self.opens.latest.fetch_add(1, Relaxed) + 1;
         let handle = Arc::<dyn Handle>::from(handle);
         let (syncs, writes) =
             (flags & libc::O_DSYNC != 0, flags & libc::O_ACCMODE != libc::O_RDONLY);
-        let open = Open { handle: Arc::clone(&handle), listing: Mutex::default(), syncs, writes };
+        // Closing a file that is only read has nothing to do but end the process's locks.
+        let is_scanned = inode.node.format() == libc::S_IFREG && opener.note_open(writes);
+        let reports_closes = !is_scanned || !inode.state.lock().holders.is_empty();
+        let is_dir = inode.node.format() == libc::S_IFDIR;
+        let listing = if is_dir { self.open_listing(inode) } else { Listing::default() };
+        let (is_in_run, listing) = (listing.is_in_run, Mutex::new(listing));
+        let is_direct = flags & libc::O_DIRECT != 0;
+        let open =
+            Open { handle: Arc::clone(&handle), listing, syncs, is_direct, reports_closes, writes };
         self.opens.table.lock().insert(fh, Arc::new(open));
         let out = |open_flags| OpenOut { fh, open_flags, padding: 0 };
-        if inode.node.format() == libc::S_IFDIR {
-            return out(0);
+        if is_dir {
+            return out(abi::FOPEN_KEEP_CACHE + u32::from(is_in_run) * abi::FOPEN_CACHE_DIR);
         }
         match flags & libc::O_ACCMODE {
             libc::O_RDONLY => {
                 inode.state.lock().pages.open(fh, None);
-                out(abi::FOPEN_KEEP_CACHE)
+                out(abi::FOPEN_KEEP_CACHE + u32::from(!reports_closes) * abi::FOPEN_NOFLUSH)
             }
             // It cannot be mapped or read, so pages would be one more copy and nothing else.
             libc::O_WRONLY => out(abi::FOPEN_DIRECT_IO | abi::FOPEN_KEEP_CACHE),
@@ -260,6 +281,9 @@ impl FileSystem {
     fn close(&self, inode: &Inode, fh: u64) {
         let Some(open) = self.opens.table.lock().remove(&fh) else { return };
         inode.state.lock().pages.close(fh);
+        if open.listing.lock().is_in_run {
+            inode.leave_run();
+        }
         self.unlock_at_release(inode, &open, fh);
     }
 }

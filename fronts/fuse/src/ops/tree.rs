@@ -82,20 +82,21 @@ impl FileSystem {
                 (user, NewNode::Symlink(arguments.name()?), name)
             }
         };
-        let trust = self.trust_names(dir);
+        let trust = self.change_names(dir);
         let node = self.layer.create(&user, &dir.node, name, what)?;
         self.reply_made(request, (dir, &trust, name), node)
     }
 
     pub(super) fn link(&self, dir: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
         let node = self.kernel.inodes.get(request.arguments.take()?)?.node.clone();
-        let (name, trust) = (request.arguments.name()?, self.trust_names(dir));
+        let (name, trust) = (request.arguments.name()?, self.change_names(dir));
         self.layer.link(&self.user(&request.header), &node, &dir.node, name)?;
         self.reply_made(request, (dir, &trust, name), node)
     }
 
     pub(super) fn remove(&self, dir: &Arc<Inode>, request: &mut Request<'_>) -> Result<Replied> {
         let (name, directory) = (request.arguments.name()?, request.header.opcode == opcode::RMDIR);
+        dir.spoil_run();
         self.layer.remove(&self.user(&request.header), &dir.node, name, directory)?;
         Ok(self.reply(request, &[]))
     }
@@ -108,7 +109,7 @@ impl FileSystem {
         };
         let (name, new_name) = (arguments.name()?, arguments.name()?);
         let to = self.kernel.inodes.get(newdir)?;
-        let (from_trust, to_trust) = (self.trust_names(from), self.trust_names(&to));
+        let (from_trust, to_trust) = (self.change_names(from), self.change_names(&to));
         let user = self.user(&request.header);
         self.layer.rename(&user, (&from.node, name), (&to.node, new_name), flags)?;
         from.move_name(name, &to, &to_trust, new_name);
@@ -128,6 +129,12 @@ impl FileSystem {
 
     pub(super) fn trust_names(&self, dir: &Inode) -> Trust {
         self.kernel.trust(&*self.layer, dir, WHOLE)
+    }
+
+    /// As `trust_names`, before this mount changes them.
+    pub(super) fn change_names(&self, dir: &Inode) -> Trust {
+        dir.spoil_run();
+        self.trust_names(dir)
     }
 
     fn reply_made(

@@ -37,6 +37,9 @@ static void read_many(const char *path) {
     for (int n = 0; n < DEPTH; n++) submit(fd, IOCB_CMD_PREAD, n * PAGE, PAGE);
     puts("submitted");
     for (int n = 0; n < DEPTH; n++) await_one();
+    // One long read takes another way through the mount.
+    assert(pread(fd, buffer + PIECE, PIECE, 0) == PIECE);
+    assert(memcmp(buffer, buffer + PIECE, DEPTH * PAGE) == 0);
 }
 
 static void append_long(const char *path) {

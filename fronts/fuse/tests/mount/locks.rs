@@ -9,7 +9,7 @@ use std::thread;
 use dafs_testkit::{Process, Transport, wait_until};
 use libc::{F_GETLK, F_OFD_SETLK, F_OFD_SETLKW, F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK};
 
-use crate::{errno, two_mounts, wait_until_blocked};
+use crate::{Mounted, errno, two_mounts, wait_until_blocked};
 
 fn fcntl(file: &File, command: i32, kind: i32, start: i64, len: i64) -> io::Result<libc::flock> {
     let mut lock =
@@ -93,4 +93,51 @@ fn a_wait_for_a_lock_ends_with_a_signal_or_with_the_holder() {
     killed.kill();
     holder.kill();
     assert_eq!(patient.finish().success(), "got it\n");
+}
+
+/// Makes this process one whose closes the mount need not hear of.
+fn scan(mount: &Mounted) {
+    (0..20).for_each(|_| drop(File::open(mount.path("file")).unwrap()));
+}
+
+#[test]
+fn a_process_that_only_reads_files_pays_two_requests_for_each() {
+    let (mount, _, server) = two_mounts(Transport::Shm, "");
+    server.put("file", b"text");
+    wait_until("an open and a release are all", || {
+        let before = mount.counter("kernel_requests");
+        (0..10).for_each(|_| scan(&mount));
+        mount.counter("kernel_requests") - before < 200 * 23 / 10
+    });
+}
+
+#[test]
+fn a_scanners_first_lock_ends_with_its_last_close_and_later_ones_with_any() {
+    let (a, b, _server) = two_mounts(Transport::Shm, "");
+    let theirs = b.open("file");
+    let is_free = || i32::from(fcntl(&theirs, F_GETLK, F_WRLCK, 0, 0).unwrap().l_type) == F_UNLCK;
+    scan(&a);
+    let first = File::open(a.path("file")).unwrap();
+    fcntl(&first, F_SETLK, F_RDLCK, 0, 1).unwrap();
+    assert!(!is_free());
+    drop(first);
+    wait_until("the lock is free", is_free);
+
+    scan(&a);
+    let second = File::open(a.path("file")).unwrap();
+    fcntl(&second, F_SETLK, F_RDLCK, 0, 1).unwrap();
+    drop(second.try_clone().unwrap());
+    assert!(is_free());
+}
+
+#[test]
+fn the_late_release_of_a_closed_file_never_ends_a_newer_lock() {
+    let (a, b, _server) = two_mounts(Transport::Shm, "");
+    let theirs = b.open("file");
+    // The kernel names the owner by the open file's address, which it soon uses again.
+    for _ in 0..200 {
+        let ours = a.open("file");
+        fcntl(&ours, F_OFD_SETLKW, F_WRLCK, 0, 1).unwrap();
+        assert_eq!(errno(fcntl(&theirs, F_OFD_SETLK, F_WRLCK, 0, 1)), Some(libc::EAGAIN));
+    }
 }
