@@ -15,6 +15,7 @@ use crate::config::Keyring;
 use crate::connection::{self, HANDSHAKE};
 use crate::link::Caller;
 use crate::principal::Proof;
+use crate::reader::Pollers;
 
 /// Connections of known clients, however many descriptors the process may have.
 const MAX_CONNECTIONS: usize = 16 << 10;
@@ -25,6 +26,7 @@ const DESCRIPTORS_EACH: u64 = 3;
 
 pub(crate) struct Acceptor {
     catalog: Arc<Catalog>,
+    pollers: Pollers,
     max_connections: usize,
     max_unauthenticated: usize,
     connections: Mutex<Connections>,
@@ -46,6 +48,7 @@ impl Acceptor {
         let max_unauthenticated = max_connections.min(MAX_UNAUTHENTICATED);
         Self {
             catalog,
+            pollers: Pollers::new(),
             max_connections,
             max_unauthenticated,
             connections: Mutex::default(),
@@ -77,7 +80,7 @@ impl Acceptor {
         connections.unauthenticated += 1;
         drop(connections);
         let acceptor = self.clone();
-        let started = thread::spawn("dafs-client", move || {
+        let started = thread::spawn("dafs-greet", move || {
             let keyring = acceptor.catalog.keyring();
             let accepted = incoming.handshake(keyring.keys(), HANDSHAKE);
             acceptor.connections.lock().unauthenticated -= 1;
@@ -92,8 +95,8 @@ impl Acceptor {
         }
     }
 
-    /// Returns when the connection has ended. `keyring` is what its handshake used.
-    fn serve(&self, accepted: Accepted, keyring: Arc<Keyring>, origin: String) {
+    /// Returns when a poller has the connection. `keyring` is what its handshake used.
+    fn serve(self: &Arc<Self>, accepted: Accepted, keyring: Arc<Keyring>, origin: String) {
         let Accepted { connection, kind, peer, is_encrypted } = accepted;
         let Some(proof) = Proof::new(peer, is_encrypted, &keyring) else {
             return connection::refuse(&*connection, &origin, Failure::new(libc::EACCES).into());
@@ -116,16 +119,14 @@ impl Acceptor {
         let number = connections.last_number;
         connections.known.insert(number, connection.clone());
         drop(connections);
-        connection::serve(
-            &self.catalog,
-            &Caller { connection, kind, origin, number },
-            &Arc::new(proof),
-        );
-        self.connections.lock().known.remove(&number);
-        self.left.notify_all();
+        let (acceptor, caller) = (self.clone(), Caller { connection, kind, origin, number });
+        connection::serve((&self.catalog, &self.pollers), caller, &Arc::new(proof), move || {
+            let _connection = acceptor.connections.lock().known.remove(&number);
+            acceptor.left.notify_all();
+        });
     }
 
-    /// Hangs up on everyone, and waits for their threads to let go of the volumes.
+    /// Hangs up on everyone, and waits for the threads to let go of the volumes.
     pub fn close(&self) {
         let mut connections = self.connections.lock();
         connections.closed = true;
@@ -133,5 +134,7 @@ impl Acceptor {
         while !connections.known.is_empty() {
             connections = self.left.wait(connections);
         }
+        drop(connections);
+        self.pollers.close();
     }
 }

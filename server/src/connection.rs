@@ -1,4 +1,4 @@
-//! A connection's thread: it greets the client, reads its messages, and hangs up.
+//! A connection's beginning and end: the server greets the client, and hangs up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,15 +10,20 @@ use dafs_transport::{Connection, Message};
 use crate::catalog::{Catalog, Refusal};
 use crate::link::{Caller, Link};
 use crate::principal::Proof;
-use crate::reader::{self, End, broke};
+use crate::reader::{self, End, Pollers, broke};
 use crate::volume::Volume;
 
 /// The time that a client has to prove who it is, and again to say `Hello`.
 pub(crate) const HANDSHAKE: Duration = Duration::from_secs(5);
 const BLOCK_SIZES: std::ops::RangeInclusive<u32> = 1..=1 << 30;
 
-/// Returns when the connection has ended.
-pub(crate) fn serve(catalog: &Catalog, caller: &Caller, proof: &Arc<Proof>) {
+/// Greets the client and hands the connection to a poller. `gone` is called when it has ended.
+pub(crate) fn serve(
+    (catalog, pollers): (&Catalog, &Pollers),
+    caller: Caller,
+    proof: &Arc<Proof>,
+    gone: impl FnOnce() + Send + 'static,
+) {
     let connection = &*caller.connection;
     let mut session = None;
     let deadline = clock::now() + HANDSHAKE;
@@ -28,7 +33,7 @@ pub(crate) fn serve(catalog: &Catalog, caller: &Caller, proof: &Arc<Proof>) {
             if end.is_none() {
                 let taken = match &session {
                     Some((volume, link)) => reader::receive(volume, link, message),
-                    None => greet(catalog, caller, proof, message).map(|it| session = Some(it)),
+                    None => greet(catalog, &caller, proof, message).map(|it| session = Some(it)),
                 };
                 end = taken.err().map(End::Refused);
             }
@@ -42,16 +47,21 @@ pub(crate) fn serve(catalog: &Catalog, caller: &Caller, proof: &Arc<Proof>) {
             (_, left) => connection.wait(left, false),
         }
     }
-    if let Some((volume, link)) = session {
-        end = Some(reader::run(&volume, &link, end));
-        volume.hang_up(&link);
+    let hang_up = move |end| {
+        match end {
+            End::Refused(refusal) => refuse(&*caller.connection, &caller.origin, refusal),
+            End::Broken(error) => {
+                tracing::debug!(from = caller.origin, "disconnected: {error}");
+                caller.connection.close();
+            }
+        }
+        gone();
+    };
+    match (session, end) {
+        (Some(session), end) => pollers.serve(session, end, hang_up),
+        (None, Some(end)) => hang_up(end),
+        (None, None) => unreachable!("the loop ends with one of them"),
     }
-    match end {
-        Some(End::Refused(refusal)) => return refuse(connection, &caller.origin, refusal),
-        Some(End::Broken(error)) => tracing::debug!(from = caller.origin, "disconnected: {error}"),
-        None => {}
-    }
-    connection.close();
 }
 
 /// Tells the client why, and hangs up.

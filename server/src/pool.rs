@@ -7,7 +7,7 @@ use std::time::Duration;
 use dafs_os::sync::{Condvar, Mutex};
 use dafs_os::{clock, thread};
 
-/// Threads in the pool.
+/// Threads in the pool for requests that wait for a disk.
 const MAX_THREADS: usize = 64;
 /// Threads that work for one session at a time.
 const MAX_PER_OWNER: usize = 16;
@@ -17,8 +17,10 @@ const LINGER: Duration = Duration::from_secs(10);
 type Job = Box<dyn FnOnce() + Send>;
 
 /// The request slots bound its queues.
-#[derive(Default)]
 pub(crate) struct Pool {
+    /// The name of its threads, and the most that it has.
+    name: &'static str,
+    max_threads: usize,
     queues: Mutex<Queues>,
     work: Condvar,
     ended: Condvar,
@@ -40,7 +42,18 @@ struct Owner {
     backlog: VecDeque<Job>,
 }
 
+impl Default for Pool {
+    fn default() -> Self {
+        Self::new("dafs-worker", MAX_THREADS)
+    }
+}
+
 impl Pool {
+    pub fn new(name: &'static str, max_threads: usize) -> Self {
+        let (queues, work, ended) = Default::default();
+        Self { name, max_threads, queues, work, ended }
+    }
+
     /// Runs `job` on another thread.
     pub fn run(self: &Arc<Self>, owner: u64, job: impl FnOnce() + Send + 'static) {
         let mut queues = self.queues.lock();
@@ -54,11 +67,11 @@ impl Pool {
         if queues.ready.len() <= queues.idle {
             drop(queues);
             self.work.notify_one();
-        } else if queues.threads < MAX_THREADS {
+        } else if queues.threads < self.max_threads {
             queues.threads += 1;
             drop(queues);
             let pool = self.clone();
-            if let Err(error) = thread::spawn("dafs-worker", move || pool.work()) {
+            if let Err(error) = thread::spawn(self.name, move || pool.work()) {
                 tracing::error!("cannot start a worker thread: {error}; raise `ulimit -u`");
                 self.queues.lock().threads -= 1;
             }

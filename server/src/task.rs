@@ -7,7 +7,7 @@ use dafs_coherence::Claim;
 use dafs_os::clock;
 use dafs_proto::limits::{MAX_INLINE, MAX_SEGMENTS};
 use dafs_proto::{Data, Destination, Failure, Op, Reply, Request, ServerMessage};
-use dafs_transport::MAX_TRANSFER;
+use dafs_transport::{Cargo, MAX_TRANSFER};
 
 use crate::activity::{Count, Kind, subject};
 use crate::link::Link;
@@ -34,15 +34,15 @@ pub(crate) struct Task {
     request: Request,
     arrived: Duration,
     chain: Chain,
-    /// What came along with the message, once the task has left the poll that brought it.
-    cargo: Vec<u8>,
+    /// What was fetched for the request, or came along with it in a poll that the task has left.
+    pub cargo: Cargo,
     /// Why it is answered without running any further.
     pub refusal: Option<Failure>,
 }
 
 impl Task {
-    /// Takes a request from within a poll, which must not wait for a disk. Gives the task if the
-    /// connection's thread should run it after the poll. An error is the reason to hang up.
+    /// Takes a request from within a poll, which must not wait for a disk. Gives the task if a
+    /// runner should take it after the poll. An error is the reason to hang up.
     pub fn admit(
         volume: &Arc<Volume>,
         link: &Arc<Link>,
@@ -76,17 +76,24 @@ impl Task {
         request.identity.iter_mut().for_each(|user| link.principal.squash(user));
         let refusal = check(&request, link).err();
         let chain = Chain::new(request.ops.len(), volume.failed_syncs());
-        let mut task =
-            Self { link: link.clone(), claim, request, arrived, chain, cargo: vec![], refusal };
+        let mut task = Self {
+            link: link.clone(),
+            claim,
+            request,
+            arrived,
+            chain,
+            cargo: Cargo::default(),
+            refusal,
+        };
         if writes_to_memory {
             task.run(volume, Place::Poll(cargo));
             return Ok(None);
         }
-        task.cargo = cargo.to_vec();
+        task.cargo = cargo.to_vec().into();
         Ok(Some(task))
     }
 
-    /// Runs on the connection's thread, as far as no operation expects to wait for a disk.
+    /// Runs on a runner's thread, as far as no operation expects to wait for a disk.
     pub fn run_on_reader(self, volume: &Arc<Volume>) {
         self.run(volume, Place::Reader);
     }
@@ -124,8 +131,13 @@ impl Task {
                 }
                 Err(stop @ (Stop::Wait | Stop::Blocks)) => {
                     self.chain.end_write_back(volume);
-                    if let Some(cargo) = arrived {
-                        self.cargo = cargo.to_vec();
+                    let rest = self.request.ops.iter_mut().skip(self.chain.outcomes.len());
+                    match (rest.filter_map(Op::segments_mut).any(|it| it.1), arrived, &stop) {
+                        (false, ..) => self.cargo = Cargo::default(),
+                        (true, Some(cargo), _) => self.cargo = cargo.to_vec().into(),
+                        // The write-back that it waits for may need the same staging memory.
+                        (true, None, Stop::Wait) => self.cargo.detach(),
+                        (true, None, _) => {}
                     }
                     return match stop {
                         Stop::Wait => volume.lock().park(self),

@@ -49,7 +49,8 @@ pub fn connect(
         Endpoint::Any(host) if !credentials.encrypt => {
             let attempt = Deadline::after(RDMA_ATTEMPT.min(limit / 2));
             match over_rdma(host, credentials, attempt, deadline) {
-                Err(error) if error.errno != libc::EACCES => over_tcp(host, credentials, deadline),
+                Err(error) if error.errno != libc::EACCES => over_tcp(host, credentials, deadline)
+                    .inspect(|_| log_fallback(endpoint, &error)),
                 settled => settled,
             }
         }
@@ -61,6 +62,14 @@ pub fn connect(
         }
         error.during(format_args!("cannot connect to {endpoint}"))
     })
+}
+
+/// It is a warning only where this host has a device that leads to the server.
+fn log_fallback(endpoint: &Endpoint, why: &Error) {
+    match why.errno {
+        libc::ENODEV => tracing::info!("using TCP for {endpoint}, and not RDMA: {why}"),
+        _ => tracing::warn!("using TCP for {endpoint}, and not RDMA: {why}"),
+    }
 }
 
 fn over_tcp(host: &Host, credentials: &Credentials, end: Deadline) -> Result<Connected, Error> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use dafs_os::memory::{Memory, Sharing};
 
-use crate::Error;
+use crate::{Cargo, Error, Pollable};
 
 /// The largest message. A transport with smaller buffers sends it in pieces.
 pub const MAX_MESSAGE: usize = 128 << 10;
@@ -56,7 +56,7 @@ pub struct Message<'a> {
 /// One thread at a time calls [`poll`](Self::poll) and [`wait`](Self::wait). Any thread may call
 /// the rest at any time, also from inside `poll`'s callback. After an error that is not about
 /// registration or the caller's own I/O, the connection is dead and `poll` says why.
-pub trait Connection: Send + Sync {
+pub trait Connection: Pollable + Send + Sync {
     /// Sends a message. It never waits for the peer: what does not fit is queued, up to a limit,
     /// and goes out during `poll` and `wait`, which this wakes if need be.
     ///
@@ -98,8 +98,15 @@ pub trait Connection: Send + Sync {
         access: Access,
     ) -> Result<Box<dyn Registration>, Error>;
 
+    /// Client: whether copying `len` bytes through registered memory costs less than registering
+    /// them for one transfer. The first call for a size may measure both.
+    fn prefers_copy(&self, _len: usize) -> bool {
+        false
+    }
+
     /// Server: one-sided write. Calls `fill` once with buffers as long in total as `to`, and places
-    /// as many bytes as it returns. They arrive before any message that is sent afterwards.
+    /// as many bytes as it returns. They arrive before any message that is sent afterwards. It never
+    /// waits for the peer.
     ///
     /// The inner result is `fill`'s own.
     fn write(
@@ -118,20 +125,21 @@ pub trait Connection: Send + Sync {
         self.write(to, fill)
     }
 
-    /// As [`read`](Self::read), but it may call `drain` for one part after another, until one is
-    /// short. So the connection may fail when some are drained.
-    fn read_in_parts(
-        &self,
-        from: &[Remote],
-        cargo: &[u8],
-        skip: usize,
-        drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
-    ) -> Result<io::Result<usize>, Error> {
-        self.read(from, cargo, skip, drain)
+    /// Server: starts to fetch all that a message exposed, if `read` needs that, and tells whether
+    /// it did. The next `poll` sets it going.
+    fn start_fetch(&self, _tag: u64, _exposed: &[Remote]) -> Result<bool, Error> {
+        Ok(false)
     }
 
-    /// Server: one-sided read. Waits for the bytes of `from`, and calls `drain` once with them.
-    /// `skip` counts the bytes that the message exposed before `from`.
+    /// Server, after `poll`: the tag and the cargo of a fetch that is complete. Until it is taken,
+    /// `wait` does not sleep. A fetch never completes on a connection that is dead.
+    fn take_fetched(&self) -> Option<(u64, Cargo)> {
+        None
+    }
+
+    /// Server: calls `drain` once with the bytes of `from`. It never waits for the peer. `cargo` is
+    /// what came with the message or was fetched for it, and `skip` counts the bytes that the
+    /// message exposed before `from`.
     ///
     /// The inner result is `drain`'s own.
     fn read(

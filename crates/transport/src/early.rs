@@ -2,14 +2,16 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use dafs_os::memory::{Memory, Sharing};
 use dafs_os::sync::Mutex;
+use smallvec::SmallVec;
 
-use crate::{Access, Connection, Error, Message, Registration, Remote};
+use crate::{Access, Cargo, Connection, Error, Message, Pollable, Registration, Remote, Sleep};
 
 /// A copy of a [`Message`].
 pub(crate) struct Kept {
@@ -30,6 +32,24 @@ pub(crate) fn put_back(inner: Arc<dyn Connection>, messages: Vec<Kept>) -> Arc<d
         return inner;
     }
     Arc::new(Early { inner, pending: AtomicBool::new(true), messages: Mutex::new(messages) })
+}
+
+impl Pollable for Early {
+    fn descriptors(&self) -> SmallVec<[BorrowedFd<'_>; 4]> {
+        self.inner.descriptors()
+    }
+
+    fn peek(&self) -> Option<bool> {
+        if self.pending.load(Relaxed) { Some(true) } else { self.inner.peek() }
+    }
+
+    fn arm(&self) -> Option<Sleep> {
+        if self.pending.load(Relaxed) { None } else { self.inner.arm() }
+    }
+
+    fn woke(&self, descriptor: Option<usize>) {
+        self.inner.woke(descriptor);
+    }
 }
 
 impl Connection for Early {
@@ -82,6 +102,10 @@ impl Connection for Early {
         self.inner.register(memory, range, access)
     }
 
+    fn prefers_copy(&self, len: usize) -> bool {
+        self.inner.prefers_copy(len)
+    }
+
     fn write(
         &self,
         to: &[Remote],
@@ -98,14 +122,12 @@ impl Connection for Early {
         self.inner.write_in_parts(to, fill)
     }
 
-    fn read_in_parts(
-        &self,
-        from: &[Remote],
-        cargo: &[u8],
-        skip: usize,
-        drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
-    ) -> Result<io::Result<usize>, Error> {
-        self.inner.read_in_parts(from, cargo, skip, drain)
+    fn start_fetch(&self, tag: u64, exposed: &[Remote]) -> Result<bool, Error> {
+        self.inner.start_fetch(tag, exposed)
+    }
+
+    fn take_fetched(&self) -> Option<(u64, Cargo)> {
+        self.inner.take_fetched()
     }
 
     fn read(

@@ -4,6 +4,7 @@
 //! how each transport works.
 
 mod address;
+mod cargo;
 mod connect;
 mod connection;
 mod early;
@@ -13,6 +14,7 @@ mod key;
 mod listener;
 mod overlap;
 mod parts;
+mod poller;
 pub mod rdma;
 mod shm;
 pub mod simulation;
@@ -22,6 +24,7 @@ mod text;
 mod waker;
 
 pub use address::{Address, DEFAULT_PORT, Endpoint, Host, Kind};
+pub use cargo::Cargo;
 pub use connect::{Connected, Credentials, connect};
 pub use connection::{
     Access, Connection, MAX_MESSAGE, MAX_TRANSFER, Message, Registration, Remote,
@@ -29,5 +32,6 @@ pub use connection::{
 pub use error::Error;
 pub use key::Key;
 pub use listener::{Accepted, Incoming, Listener, Peer};
+pub use poller::{Pollable, Poller, PollerWaker, Sleep};
 pub use tcp::receive_recording;
 pub use text::decode_text;

@@ -73,12 +73,12 @@ impl Listener {
     }
 
     /// As [`bind`](Self::bind), but `dafs://` gives TCP and, where that works, RDMA on the same
-    /// port. The endpoints tell which.
+    /// port. The endpoints tell which, and the log says why RDMA is missing.
     pub fn bind_all(endpoint: &Endpoint) -> Result<Vec<Self>, Error> {
         let first = Self::bind(endpoint)?;
         let second = match (endpoint, first.endpoint()) {
             (Endpoint::Any(_), Endpoint::Tcp(host)) => {
-                Self::bind(&Endpoint::Rdma(host.clone())).ok()
+                Self::bind(&Endpoint::Rdma(host.clone())).inspect_err(log_tcp_only).ok()
             }
             _ => None,
         };
@@ -148,6 +148,16 @@ impl Listener {
     }
 }
 
+fn log_tcp_only(error: &Error) {
+    const ADVICE: &str = "an iWARP device may need a port that TCP does not have, and one such \
+                          device fails a wildcard address: add --listen rdma://ADDRESS:PORT";
+    match error.errno {
+        libc::ENODEV => tracing::info!("serving TCP without RDMA: {error}"),
+        libc::EADDRINUSE => tracing::warn!("serving TCP without RDMA: {error}; {ADVICE}"),
+        _ => tracing::warn!("serving TCP without RDMA: {error}"),
+    }
+}
+
 impl Incoming {
     /// Where it comes from, for logs.
     pub fn origin(&self) -> String {
@@ -162,7 +172,7 @@ impl Incoming {
         }
     }
 
-    /// Finds out who the client is, within `limit`. Call it on the connection's own thread.
+    /// Finds out who the client is, within `limit`. Call it on a thread that may wait so long.
     pub fn handshake(self, keys: &[Key], limit: Duration) -> Result<Accepted, Error> {
         let deadline = Deadline::after(limit);
         let by_key = |connection: Arc<dyn Connection>, kind, encrypt: Option<Encrypt<'_>>| {

@@ -9,7 +9,7 @@ use crate::connection::transfer_len;
 use crate::{Connection, Error, Remote};
 
 /// The parts of `len` bytes.
-pub(crate) fn spans(len: usize, part: usize) -> impl Iterator<Item = Range<usize>> {
+fn spans(len: usize, part: usize) -> impl Iterator<Item = Range<usize>> {
     (0..len).step_by(part).map(move |start| start..len.min(start + part))
 }
 

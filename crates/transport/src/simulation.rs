@@ -33,3 +33,19 @@ pub fn install(network: &'static dyn Network) {
 pub(crate) fn network() -> Option<&'static dyn Network> {
     dafs_os::simulation::simulator().and_then(|_| NETWORK.get().copied())
 }
+
+/// Its address is what simulated pollers wait on.
+static BELL: u8 = 0;
+
+/// Has every [`Poller`](crate::Poller) look at its connections again.
+pub fn ring_pollers() {
+    if let Some(simulator) = dafs_os::simulation::simulator() {
+        simulator.notify(std::ptr::from_ref(&BELL).addr(), true);
+    }
+}
+
+pub(crate) fn await_ring(limit: Duration) {
+    if let Some(simulator) = dafs_os::simulation::simulator() {
+        simulator.wait(std::ptr::from_ref(&BELL).addr(), limit);
+    }
+}

@@ -1,12 +1,11 @@
 //! Sleeping on a descriptor until it is ready or another thread says so.
 
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use dafs_os::descriptor::kept;
 use rustix::event::{self, EventfdFlags, PollFd, PollFlags, Timespec};
-use smallvec::SmallVec;
 
 use crate::Error;
 
@@ -38,29 +37,48 @@ impl Waker {
         self.woken.load(SeqCst) && self.woken.swap(false, SeqCst)
     }
 
-    /// Sleeps for at most `limit`, and tells whether `fd` is ready.
-    pub(crate) fn sleep(&self, fd: BorrowedFd<'_>, events: PollFlags, limit: Duration) -> bool {
-        self.sleep_on([fd], events, limit).0[0]
+    /// Turns readable at a `wake` while it is armed.
+    pub(crate) fn fd(&self) -> BorrowedFd<'_> {
+        self.event.as_fd()
     }
 
-    /// As `sleep`, on up to three descriptors. It also tells whether it used up a `wake`.
-    pub(crate) fn sleep_on<const N: usize>(
-        &self,
-        on: [BorrowedFd<'_>; N],
-        events: PollFlags,
-        limit: Duration,
-    ) -> ([bool; N], bool) {
+    /// Begins a sleep of the caller's own on `fd`, unless there is a `wake`, which this uses up.
+    pub(crate) fn arm(&self) -> bool {
         self.asleep.store(true, SeqCst);
-        let limit = if self.woken.load(SeqCst) { Duration::ZERO } else { limit };
-        let mut fds: SmallVec<[_; 4]> = on.iter().map(|fd| PollFd::new(fd, events)).collect();
-        fds.push(PollFd::new(&self.event, PollFlags::IN));
+        let is_woken = self.take();
+        if is_woken {
+            self.disarm();
+        }
+        !is_woken
+    }
+
+    /// Ends such a sleep. A `wake` stays for the next one.
+    pub(crate) fn disarm(&self) {
+        self.asleep.store(false, SeqCst);
+    }
+
+    /// Ends such a sleep, and uses up a `wake`.
+    pub(crate) fn woke(&self, is_readable: bool) {
+        self.disarm();
+        if is_readable {
+            self.drain();
+        }
+        self.take();
+    }
+
+    /// Makes `fd` unreadable.
+    pub(crate) fn drain(&self) {
+        let _ = rustix::io::read(&self.event, &mut [0; 8]);
+    }
+
+    /// Sleeps for at most `limit`, and tells whether `fd` is ready.
+    pub(crate) fn sleep(&self, fd: BorrowedFd<'_>, events: PollFlags, limit: Duration) -> bool {
+        let limit = if self.arm() { limit } else { Duration::ZERO };
+        let mut fds = [PollFd::new(&fd, events), PollFd::new(&self.event, PollFlags::IN)];
         // A signal ends the sleep early, which callers allow for.
         let _ = event::poll(&mut fds, Some(&timespec(limit)));
-        self.asleep.store(false, SeqCst);
-        if !fds[N].revents().is_empty() {
-            let _ = rustix::io::read(&self.event, &mut [0; 8]);
-        }
-        (std::array::from_fn(|index| !fds[index].revents().is_empty()), self.take())
+        self.woke(!fds[1].revents().is_empty());
+        !fds[0].revents().is_empty()
     }
 }
 
@@ -69,7 +87,7 @@ pub(crate) fn is_ready(fd: BorrowedFd<'_>, events: PollFlags, limit: Duration) -
     event::poll(&mut [PollFd::new(&fd, events)], Some(&timespec(limit))) == Ok(1)
 }
 
-fn timespec(time: Duration) -> Timespec {
+pub(crate) fn timespec(time: Duration) -> Timespec {
     let tv_sec = time.as_secs().min(i32::MAX as u64) as _;
     Timespec { tv_sec, tv_nsec: time.subsec_nanos().into() }
 }

@@ -255,7 +255,7 @@ impl<'a> Step<'a> {
     }
 
     /// A node that the session refers to. For one on a network file system, the operation leaves the
-    /// connection's thread.
+    /// runner's thread.
     pub fn node(&self, id: NodeId) -> Result<Arc<Node>> {
         let node = match id {
             NodeId::CURRENT => self.chain.current.clone().ok_or(Errno::NOENT)?,
@@ -299,12 +299,12 @@ impl<'a> Step<'a> {
         self.give_up()
     }
 
-    /// Leaves the connection's thread.
+    /// Leaves the runner's thread.
     pub fn block(&self) -> Result<()> {
         if self.may_block { Ok(()) } else { Err(Stop::Blocks) }
     }
 
-    /// Leaves the connection's thread, unless the operation's nodes are in memory.
+    /// Leaves the runner's thread, unless the operation's nodes are in memory.
     fn block_on_disk(&self) -> Result<()> {
         if self.latency.get() == Latency::Memory { Ok(()) } else { self.block() }
     }

@@ -51,7 +51,7 @@ impl Step<'_> {
         let claimed = if offset.is_some() { range } else { Range::from(range.start) };
         self.claim_to_write(&node, &stat, claimed)?;
         let fd = self.export.descriptor(&node, Rights::WRITE)?;
-        let (count, error) = self.put(&node, &fd, range.start, data, offset.is_none())?;
+        let (count, error) = self.put(&node, &fd, range.start, data)?;
         if error.is_none() && total > len(data) {
             self.change(&[&node], Change::SetSize { file: &fd, size: range.end })?;
         }
@@ -76,7 +76,7 @@ impl Step<'_> {
         drop(core);
         let fd = self.export.descriptor(&node, Rights::WRITE)?;
         self.begin_write_back(&node)?;
-        match self.put(&node, &fd, offset, data, false)? {
+        match self.put(&node, &fd, offset, data)? {
             (_, Some(error)) => refuse(error),
             (_, None) => Ok(Outcome::Done),
         }
@@ -211,7 +211,6 @@ impl Step<'_> {
         fd: &Descriptor,
         offset: u64,
         data: &Data,
-        is_append: bool,
     ) -> Result<Written> {
         let put = |offset, buffers: &[IoSlice<'_>]| -> Result<Written> {
             let applied =
@@ -222,21 +221,13 @@ impl Step<'_> {
             Data::Inline(bytes) => return put(offset, &[IoSlice::new(bytes)]),
             Data::Direct(segments) => segments,
         };
-        let (mut written, mut done) = (Ok((0, None)), 0);
+        let mut written = Ok((0, None));
         let drain = &mut |buffers: &[IoSlice<'_>]| {
-            let part = put(offset + done as u64, buffers);
-            let count = part.as_ref().map_or(0, |part| part.0);
-            done += count;
-            written = part.map(|(_, error)| (done, error));
-            Ok(count)
+            written = put(offset, buffers);
+            Ok(0)
         };
-        let (connection, from, skip) =
-            (&self.link.connection, remotes(segments), self.chain.exposed);
-        let read = match is_append {
-            // It would be sent again if the connection broke halfway, and then land elsewhere.
-            true => connection.read(&from, self.cargo, skip, drain),
-            false => connection.read_in_parts(&from, self.cargo, skip, drain),
-        };
+        let read =
+            self.link.connection.read(&remotes(segments), self.cargo, self.chain.exposed, drain);
         read.map_err(|error| self.lost(error))?.map_err(Failure::from)?;
         self.chain.exposed += len_of(segments);
         written

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::net::TcpStream;
 
 use dafs_proto::*;
-use dafs_testkit::{Server, Transport};
+use dafs_testkit::{Server, Transport, wait_until};
 
 use crate::client::*;
 
@@ -129,4 +129,16 @@ fn a_client_that_stays_silent_or_reads_no_reply_holds_up_nobody() {
     let node = good.open("file", READ).node;
     assert_eq!(good.read(node).unwrap(), [1; 16 << 10]);
     silent.read_to_end(&mut Vec::new()).expect("a hang-up when the handshake's time is over");
+}
+
+#[test]
+fn idle_clients_take_no_thread_and_are_all_still_served() {
+    const CLIENTS: u64 = 200;
+    let mut server = Server::start(Transport::Shm);
+    let tasks = format!("/proc/{}/task", server.process().pid());
+    let greet = |number| Client::greet(&server, hello(number, false)).unwrap();
+    let mut clients = Vec::from_iter((1..=CLIENTS).map(greet));
+    assert!(clients.iter_mut().all(|client| client.errno(Op::Usage) == 0));
+    // Two threads for each of up to 32 pollers, and the server's own.
+    wait_until("the threads are few", || fs::read_dir(&tasks).unwrap().count() < 90);
 }

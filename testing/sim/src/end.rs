@@ -2,20 +2,20 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dafs_os::memory::{Memory, Sharing};
 use dafs_proto::{ClientMessage, ServerMessage, decode};
 use dafs_transport::{
-    Access, Connection, Error, MAX_MESSAGE, MAX_TRANSFER, Message, Registration, Remote,
+    Access, Cargo, Connection, Error, MAX_MESSAGE, MAX_TRANSFER, Message, Pollable, Registration,
+    Remote, Sleep,
 };
+use smallvec::SmallVec;
 
 use crate::link::{CLIENT, Link, Packet, SERVER};
 use crate::{network, scheduler};
-
-/// How long an adapter tries again before it gives a connection up.
-const RETRIES: Duration = Duration::from_millis(500);
 
 pub struct End {
     pub link: Arc<Link>,
@@ -72,11 +72,7 @@ impl Connection for End {
     }
 
     fn wait(&self, limit: Duration, _spin: bool) {
-        let mut state = self.link.state();
-        let side = &mut state.sides[self.side];
-        let is_idle = side.arrived.is_empty() && !(side.woken || side.closed || side.peer_gone);
-        drop(state);
-        if is_idle {
+        if self.arm().is_some() {
             scheduler::wait(self.link.bell(self.side), limit);
         }
         self.link.state().sides[self.side].woken = false;
@@ -84,11 +80,13 @@ impl Connection for End {
 
     fn wake(&self) {
         self.link.state().sides[self.side].woken = true;
-        scheduler::notify(self.link.bell(self.side), true);
+        self.link.ring(self.side);
     }
 
     fn bulk_progress(&self) -> Option<u64> {
-        self.link.is_moving_bulk().then(|| scheduler::now().as_nanos() as u64)
+        let (is_moving, state) = (self.link.is_moving_bulk(), self.link.state());
+        let reads = (self.side == SERVER && state.fetching > 0).then_some(state.fetches_done);
+        is_moving.then(|| scheduler::now().as_nanos() as u64).or(reads)
     }
 
     fn close(&self) {
@@ -129,6 +127,21 @@ impl Connection for End {
         }))
     }
 
+    fn start_fetch(&self, tag: u64, exposed: &[Remote]) -> Result<bool, Error> {
+        if !self.link.has_cargo {
+            self.enter()?;
+            let len = total(exposed);
+            self.link.start_fetch(tag, exposed.to_vec(), len);
+        }
+        Ok(!self.link.has_cargo)
+    }
+
+    fn take_fetched(&self) -> Option<(u64, Cargo)> {
+        let mut state = self.link.state();
+        let (tag, bytes) = state.fetched.pop_front()?;
+        (!state.sides[SERVER].closed).then(|| (tag, bytes.into()))
+    }
+
     fn read(
         &self,
         from: &[Remote],
@@ -136,19 +149,30 @@ impl Connection for End {
         skip: usize,
         drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
     ) -> Result<io::Result<usize>, Error> {
-        if self.link.has_cargo {
-            return Ok(drain(&[IoSlice::new(&cargo[skip..][..total(from)])]));
-        }
-        self.enter()?;
-        scheduler::sleep(network::delay());
-        let has_way = network::await_way(&[CLIENT, SERVER].map(|it| self.link.way(it)), RETRIES);
-        let Some(bytes) = self.link.state().fetch(from).filter(|_| has_way) else {
-            self.close();
-            return Err(gone());
-        };
-        scheduler::sleep(network::delay() + self.link.time_on_wire(bytes.len()));
-        Ok(drain(&[IoSlice::new(&bytes)]))
+        Ok(drain(&[IoSlice::new(&cargo[skip..][..total(from)])]))
     }
+}
+
+impl Pollable for End {
+    fn descriptors(&self) -> SmallVec<[BorrowedFd<'_>; 4]> {
+        SmallVec::new()
+    }
+
+    fn peek(&self) -> Option<bool> {
+        let mut state = self.link.state();
+        let has_fetched = self.side == SERVER && !state.fetched.is_empty();
+        let side = &mut state.sides[self.side];
+        let has_ended = side.closed || side.peer_gone;
+        Some(
+            std::mem::take(&mut side.woken) || has_fetched || has_ended || !side.arrived.is_empty(),
+        )
+    }
+
+    fn arm(&self) -> Option<Sleep> {
+        (self.peek() == Some(false)).then(Sleep::default)
+    }
+
+    fn woke(&self, _descriptor: Option<usize>) {}
 }
 
 impl Drop for End {

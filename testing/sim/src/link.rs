@@ -19,6 +19,8 @@ pub const CLIENT: usize = 0;
 pub const SERVER: usize = 1;
 /// A packet from this size on takes several segments.
 const BULK: usize = 2 << 10;
+/// How long an adapter tries again before it gives a connection up.
+const RETRIES: Duration = Duration::from_millis(500);
 
 pub struct Link {
     processes: [Process; 2],
@@ -34,6 +36,13 @@ pub struct State {
     pub last_key: u32,
     /// When the server's access to the client's memory ends.
     pub drained_at: Option<Duration>,
+    /// The server's one-sided reads: how many are under way, how many are over, and the tags and
+    /// bytes of those that it has yet to take.
+    pub fetching: usize,
+    pub fetches_done: u64,
+    pub fetched: VecDeque<(u64, Vec<u8>)>,
+    /// When the wire is free of the data of those reads.
+    fetches_busy_until: Duration,
 }
 
 #[derive(Default)]
@@ -94,6 +103,38 @@ impl Link {
         std::ptr::from_ref(self).addr() + side
     }
 
+    /// Tells `side` that something has arrived.
+    pub fn ring(&self, side: usize) {
+        scheduler::notify(self.bell(side), true);
+        if side == SERVER {
+            dafs_transport::simulation::ring_pollers();
+        }
+    }
+
+    /// Starts a one-sided read of `len` bytes. Reads overlap each other and later messages.
+    pub fn start_fetch(self: &Arc<Self>, tag: u64, pieces: Vec<Remote>, len: usize) {
+        let link = self.clone();
+        link.state().fetching += 1;
+        scheduler::spawn(WORLD, "fetch", move || {
+            scheduler::sleep(network::delay());
+            let has_way = network::await_way(&[CLIENT, SERVER].map(|it| link.way(it)), RETRIES);
+            let (mut state, now) = (link.state(), scheduler::now());
+            let is_open = has_way && !state.sides[SERVER].closed;
+            let Some(bytes) = is_open.then(|| state.fetch(&pieces)).flatten() else {
+                drop(state);
+                return link.close(SERVER);
+            };
+            state.fetches_busy_until = state.fetches_busy_until.max(now) + link.time_on_wire(len);
+            let time = state.fetches_busy_until - now;
+            drop(state);
+            scheduler::sleep(time + network::delay());
+            let mut state = link.state();
+            (state.fetching, state.fetches_done) = (state.fetching - 1, state.fetches_done + 1);
+            state.fetched.push_back((tag, bytes));
+            link.ring(SERVER);
+        });
+    }
+
     fn wire(&self, side: usize) -> usize {
         self.bell(side) + 2
     }
@@ -128,7 +169,7 @@ impl Link {
             let sender = &mut state.sides[side];
             if let Some((_, packet)) = sender.in_flight.pop_front_if(|(due, _)| *due <= now) {
                 state.deliver(1 - side, packet);
-                scheduler::notify(self.bell(1 - side), true);
+                self.ring(1 - side);
                 continue;
             }
             let limit = match sender.in_flight.front() {
@@ -149,7 +190,7 @@ impl Link {
             let lag = if self.has_cargo { Duration::ZERO } else { around(network::delay() * 4) };
             state.drained_at.get_or_insert(scheduler::now() + lag);
         }
-        scheduler::notify(self.bell(side), true);
+        self.ring(side);
     }
 
     /// Whether it works both ways, and the server has said something on it.

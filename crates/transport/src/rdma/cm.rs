@@ -14,6 +14,7 @@ use rustix::net::SocketAddrAny;
 
 use super::device;
 use super::library::{Library, done, failure, made, text};
+use super::profile::{Fabric, Profile};
 use crate::Error;
 
 /// The private data of a request: a magic word and the version of the framing in `piece`.
@@ -106,6 +107,31 @@ impl Id {
         unsafe { (*self.raw).verbs }
     }
 
+    /// The device's name, once there is a device.
+    pub fn device_name(&self) -> Option<String> {
+        // SAFETY: the identifier holds its device open, and a name ends with NUL.
+        unsafe { Some(text((*self.context().as_ref()?.device).name.as_ptr())) }
+    }
+
+    pub fn profile(&self) -> Profile {
+        // SAFETY: the identifier holds its device open, if it has one.
+        let transport = unsafe { self.context().as_ref().map(|it| (*it.device).transport_type) };
+        transport.map_or(Profile::InfiniBand, Profile::of)
+    }
+
+    /// Call it before resolving a route, listening or accepting.
+    pub fn join(&self, fabric: Fabric) -> Result<(), Error> {
+        let set = |option: u32, mut value: u8| {
+            let (level, value) = (sys::RDMA_OPTION_ID as _, ptr::from_mut(&mut value).cast());
+            // SAFETY: the identifier is alive, and both options take one byte.
+            unsafe { (self.library.verbs.rdma_set_option)(self.raw, level, option as _, value, 1) }
+        };
+        // Kernels before 5.1 lack the option, and only take longer to notice a dead peer.
+        set(sys::RDMA_OPTION_ID_ACK_TIMEOUT, fabric.ack_timeout);
+        let status = fabric.type_of_service.map_or(0, |it| set(sys::RDMA_OPTION_ID_TOS, it));
+        done(status, "set the type of service")
+    }
+
     /// Notes the device, if there is one by now.
     fn note_device(&self) -> Option<&device::Use> {
         // A forked child opens a context of its own, and another thread may have held the lock.
@@ -183,13 +209,13 @@ impl Id {
     }
 
     pub fn local_address(&self) -> Option<SocketAddr> {
-        // SAFETY: the identifier is alive, and each member of the union is plain data.
-        socket_address(unsafe { (*self.raw).route.addr.__bindgen_anon_1.src_storage.as_ref() })
+        // SAFETY: the identifier is alive, and the union has room for any address.
+        unsafe { socket_address((&raw const (*self.raw).route.addr.__bindgen_anon_1).cast()) }
     }
 
     pub fn peer_address(&self) -> Option<SocketAddr> {
         // SAFETY: as in `local_address`.
-        socket_address(unsafe { (*self.raw).route.addr.__bindgen_anon_2.dst_storage.as_ref() })
+        unsafe { socket_address((&raw const (*self.raw).route.addr.__bindgen_anon_2).cast()) }
     }
 
     /// The next event, if one has come.
@@ -278,17 +304,19 @@ fn millis(limit: Duration) -> c_int {
     limit.as_millis().clamp(1, 60_000) as c_int
 }
 
-fn socket_address(storage: &libc::sockaddr_storage) -> Option<SocketAddr> {
-    let storage_ptr = ptr::from_ref(storage);
-    match c_int::from(storage.ss_family) {
+/// # Safety
+/// `storage` must point to an address that is as long as its family says.
+pub(super) unsafe fn socket_address(storage: *const libc::sockaddr) -> Option<SocketAddr> {
+    // SAFETY: the caller vouches for it.
+    match c_int::from(unsafe { (*storage).sa_family }) {
         libc::AF_INET => {
             // SAFETY: the family says what the storage holds.
-            let v4 = unsafe { &*storage_ptr.cast::<libc::sockaddr_in>() };
+            let v4 = unsafe { &*storage.cast::<libc::sockaddr_in>() };
             Some((v4.sin_addr.s_addr.to_ne_bytes(), u16::from_be(v4.sin_port)).into())
         }
         libc::AF_INET6 => {
             // SAFETY: as above.
-            let v6 = unsafe { &*storage_ptr.cast::<libc::sockaddr_in6>() };
+            let v6 = unsafe { &*storage.cast::<libc::sockaddr_in6>() };
             let (ip, port) = (Ipv6Addr::from(v6.sin6_addr.s6_addr), u16::from_be(v6.sin6_port));
             Some(SocketAddrV6::new(ip, port, 0, v6.sin6_scope_id).into())
         }

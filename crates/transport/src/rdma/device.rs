@@ -1,4 +1,4 @@
-//! Lets go of a device that was removed.
+//! Reads what a device reports, and lets go of a device that was removed.
 //!
 //! The kernel cannot finish removing a software device while a process has it open, and librdmacm
 //! never closes the last device that it knows. So when the last user of a removed device goes, its
@@ -6,10 +6,17 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::os::fd::AsRawFd;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
 
 use dafs_os::sync::Mutex;
 use dafs_verbs_sys as sys;
+use rustix::event::PollFlags;
+
+use super::cm::Id;
+use super::library::text;
+use crate::waker::is_ready;
 
 #[derive(Default)]
 struct Users {
@@ -47,6 +54,39 @@ impl Use {
                 // SAFETY: the descriptor stays open, and nothing is made on its device any more.
                 unsafe { libc::dup3(null.as_raw_fd(), descriptor, libc::O_CLOEXEC) };
             }
+        }
+    }
+}
+
+/// Logs the asynchronous events of the identifier's device, such as a port that has gone down.
+///
+/// Only a server calls it. The context is librdmacm's, so in a client the events may be the
+/// application's.
+pub(super) fn log_events(id: &Id) {
+    /// The descriptor blocks, so a second reader could wait for ever for the event that it saw.
+    static READER: Mutex<()> = Mutex::new(());
+    let Some(_turn) = READER.try_lock() else { return };
+    let (verbs, context) = (id.library.verbs, id.context());
+    // SAFETY: the identifier holds its device open.
+    let events = unsafe { BorrowedFd::borrow_raw((*context).async_fd) };
+    while is_ready(events, PollFlags::IN, Duration::ZERO) {
+        let mut event = MaybeUninit::uninit();
+        // SAFETY: a call that succeeds fills the event, and each kind has a static name.
+        let (kind, name) = unsafe {
+            if (verbs.ibv_get_async_event)(context, event.as_mut_ptr()) != 0 {
+                return;
+            }
+            let kind = (*event.as_ptr()).event_type;
+            (verbs.ibv_ack_async_event)(event.as_mut_ptr());
+            (kind, text((verbs.ibv_event_type_str)(kind)))
+        };
+        let device = id.device_name().unwrap_or_default();
+        match kind {
+            sys::IBV_EVENT_COMM_EST | sys::IBV_EVENT_QP_LAST_WQE_REACHED => {}
+            sys::IBV_EVENT_PORT_ACTIVE | sys::IBV_EVENT_GID_CHANGE => {
+                tracing::info!(?device, "the RDMA device reports: {name}");
+            }
+            _ => tracing::warn!(?device, "the RDMA device reports: {name}"),
         }
     }
 }

@@ -7,8 +7,9 @@ use std::ptr::NonNull;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use dafs_verbs_sys::{IBV_FORK_DISABLED, LIBRARY, Verbs};
+use dafs_verbs_sys::{IBV_FORK_UNNEEDED, LIBRARY, Verbs};
 use rustix::process::{Resource, getrlimit};
+use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::Error;
 
@@ -17,7 +18,8 @@ use crate::Error;
 pub struct Support {
     /// The devices that it has a driver for and may open.
     pub devices: Vec<String>,
-    /// Whether the kernel keeps an application's registered memory intact across `fork`.
+    /// Whether the kernel keeps an application's registered memory intact across `fork`. If not,
+    /// the library hides that memory from the child.
     pub fork_safe: bool,
 }
 
@@ -40,9 +42,19 @@ pub fn support() -> Result<Support, Error> {
             (verbs.ibv_free_device_list)(list);
         }
     }
-    // SAFETY: it takes no arguments and only reads the library's state.
-    let fork_safe = unsafe { (verbs.ibv_is_fork_initialized)() } != IBV_FORK_DISABLED;
-    Ok(Support { devices, fork_safe })
+    Ok(Support { devices, fork_safe: Library::get()?.kernel_copies_on_fork() })
+}
+
+/// The bytes that this process may register; none if there is no limit.
+pub fn locked_memory_limit() -> Option<u64> {
+    // The kernel asks for the capability in the first user namespace, where every id maps to itself.
+    let is_outermost = || match std::fs::read_to_string("/proc/self/uid_map") {
+        Ok(map) => map.split_whitespace().eq(["0", "0", "4294967295"]),
+        Err(_) => true,
+    };
+    let is_capable =
+        capabilities(None).is_ok_and(|it| it.effective.contains(CapabilitySet::IPC_LOCK));
+    getrlimit(Resource::Memlock).current.filter(|_| !(is_capable && is_outermost()))
 }
 
 /// How many forks lie between the process that loaded the libraries and this one.
@@ -70,7 +82,13 @@ pub(super) fn load() -> Result<&'static Verbs, Error> {
     // an atomic.
     let loaded = LOADED.get_or_init(|| unsafe {
         libc::pthread_atfork(None, None, Some(count_fork));
-        Verbs::new(LIBRARY).map_err(|error| error.to_string())
+        let verbs = Verbs::new(LIBRARY).map_err(|error| error.to_string())?;
+        if (verbs.ibv_is_fork_initialized)() != IBV_FORK_UNNEEDED {
+            // Else a fork would part this process from the adapter's rings at its next write to
+            // them. It fails if the application has registered memory, and has so made its choice.
+            (verbs.ibv_fork_init)();
+        }
+        Ok(verbs)
     });
     loaded.as_ref().map_err(|cause| Error {
         errno: libc::ENODEV,
@@ -100,6 +118,12 @@ impl Library {
     #[inline]
     pub fn is_inherited(self) -> bool {
         self.forks != FORKS.load(Ordering::Relaxed)
+    }
+
+    /// Whether a child gets a copy of registered memory at once, as from Linux 5.13 on.
+    pub fn kernel_copies_on_fork(self) -> bool {
+        // SAFETY: it takes no arguments and only reads the state of the library and the kernel.
+        unsafe { (self.verbs.ibv_is_fork_initialized)() == IBV_FORK_UNNEEDED }
     }
 
     /// Whether an ancestor loaded the libraries.

@@ -2,36 +2,58 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
-use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dafs_os::clock;
 use dafs_os::memory::{Memory, Sharing};
-use dafs_os::sync::{Mutex, MutexGuard};
+use dafs_os::sync::Mutex;
 use dafs_verbs_sys as sys;
-use rustix::event::PollFlags;
+use rustix::event::{self, PollFd, PollFlags};
+use smallvec::{SmallVec, smallvec};
 
+use super::completions::Completions;
+use super::cost::Costs;
+use super::device;
 use super::domain::Domain;
 use super::inbox::Inbox;
 use super::library::failure;
 use super::outbox::Outbox;
 use super::piece::Credits;
 use super::queue_pair::QueuePair;
-use super::staging::{self, Staging};
-use super::transfer::PART;
-use crate::parts;
+use super::staging::{self, Account};
+use super::transfer::{Buffer, Transfer, Transfers};
+use crate::connection::transfer_len;
 use crate::spin::Spinner;
-use crate::waker::{Deadline, Waker, is_ready};
-use crate::{Access, Connection, Error, MAX_MESSAGE, Message, Registration, Remote};
+use crate::waker::{Deadline, Waker, is_ready, timespec};
+use crate::{
+    Access, Cargo, Connection, Error, MAX_MESSAGE, Message, Pollable, Registration, Remote, Sleep,
+    parts,
+};
 
-/// How long `close` tries to deliver what was sent.
+/// How long `close` tries to deliver what was sent, and how often it looks meanwhile.
 const LINGER: Duration = Duration::from_millis(500);
-/// How long to sleep for something that no descriptor announces.
-const NAP: Duration = Duration::from_millis(1);
-/// How often a caller that never sleeps, or sleeps for a completion, looks for a disconnect.
+const NAP: Duration = Duration::from_micros(250);
+/// How often a caller that never sleeps looks for a disconnect.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
+/// When a sleeper looks whether its writes are complete. Nobody waits for them but the staging
+/// pool, so they are not worth an interrupt each.
+const REAP_AFTER: Duration = Duration::from_millis(20);
+/// How much of a write goes to the adapter while the file is read for the rest.
+const PART: usize = 128 << 10;
+
+/// The indexes of a link's descriptors.
+const RECEIVED: usize = 0;
+const SENT: usize = 1;
+const MANAGER: usize = 2;
+const WAKER: usize = 3;
+
+/// What the thread that polls would not notice, because it sleeps without waiting for that.
+const MISSES_FETCHED: u8 = 1;
+const MISSES_COMPLETIONS: u8 = 2;
+const MISSES_WRITES: u8 = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Side {
@@ -39,49 +61,51 @@ pub(super) enum Side {
     Server,
 }
 
-/// Lock order: `inbox`, `awaiting`, `outbox`.
+/// Lock order: `inbox`, `outbox`, the staging pool.
 pub(super) struct Link {
     // First, so that the queue pair is gone before its buffers.
     pub pair: QueuePair,
     side: Side,
     credits: Credits,
     inbox: Mutex<Inbox>,
-    pub outbox: Mutex<Outbox>,
+    outbox: Mutex<Outbox>,
+    staging: Arc<Account>,
+    costs: Costs,
     /// Whether the outbox holds work for `poll` to flush.
     leftovers: AtomicBool,
-    /// Whether the queue of receives will raise an event, or has raised one that is still unread.
-    armed: AtomicBool,
-    /// Held by the one thread that sleeps on the queue of sends.
-    awaiting: Mutex<()>,
+    /// For the queues `RECEIVED` and `SENT`: whether it will raise an event, or has raised one that
+    /// is still unread.
+    armed: [AtomicBool; 2],
+    /// The `MISSES_` flags. They are set under the outbox's lock.
+    misses: AtomicU8,
     /// When `poll` next looks at the connection manager, in milliseconds of the coarse clock.
     next_look: AtomicU64,
     ended: OnceLock<Error>,
-    waker: Waker,
+    waker: Arc<Waker>,
     spinner: Spinner,
-    completion_spinner: Spinner,
 }
 
 impl Link {
     pub fn new(domain: Arc<Domain>, side: Side) -> Result<Self, Error> {
-        let staging = match side {
-            Side::Client => Staging::default(),
-            Side::Server => Staging::with_reserve(&domain)?,
-        };
+        let waker = Arc::new(Waker::new()?);
+        let staging = Account::new(domain.clone(), waker.clone());
         let pair = QueuePair::new(domain)?;
+        let transfers = (side == Side::Server).then(|| Transfers::new(&pair, staging.clone()));
         Ok(Self {
             side,
             credits: Credits::new(),
+            outbox: Mutex::new(Outbox::new(&pair, transfers.transpose()?)?),
             inbox: Mutex::new(Inbox::new(&pair)?),
-            outbox: Mutex::new(Outbox::new(&pair, staging)?),
             pair,
+            staging,
+            costs: Costs::default(),
             leftovers: AtomicBool::new(false),
-            armed: AtomicBool::new(false),
-            awaiting: Mutex::new(()),
+            armed: Default::default(),
+            misses: AtomicU8::new(0),
             next_look: AtomicU64::new(0),
             ended: OnceLock::new(),
-            waker: Waker::new()?,
+            waker,
             spinner: Spinner::default(),
-            completion_spinner: Spinner::default(),
         })
     }
 
@@ -114,7 +138,16 @@ impl Link {
         first
     }
 
+    /// Destroys the queue pair. Only then can the buffers of unfinished transfers be used again.
+    fn destroy(&self) {
+        self.pair.destroy();
+        self.outbox.lock().clear();
+    }
+
     fn read_events(&self) {
+        if self.side == Side::Server {
+            device::log_events(&self.pair.domain.id);
+        }
         let why = loop {
             let event = match self.pair.domain.id.event() {
                 Ok(Some(event)) => event,
@@ -122,7 +155,11 @@ impl Link {
                 Err(error) => break error,
             };
             break match event.kind {
-                sys::RDMA_CM_EVENT_ESTABLISHED | sys::RDMA_CM_EVENT_ADDR_CHANGE => continue,
+                sys::RDMA_CM_EVENT_ESTABLISHED => continue,
+                // A bond has failed over. A new connection takes the port that works.
+                sys::RDMA_CM_EVENT_ADDR_CHANGE => {
+                    Error::new(libc::ECONNRESET, "the address has moved to another RDMA port")
+                }
                 sys::RDMA_CM_EVENT_DISCONNECTED => Error::hung_up(),
                 sys::RDMA_CM_EVENT_DEVICE_REMOVAL => {
                     Error::new(libc::ECONNRESET, "the RDMA device is gone")
@@ -133,101 +170,97 @@ impl Link {
         self.end(why);
     }
 
-    pub fn note_leftovers(&self, outbox: &Outbox) {
-        self.leftovers.store(outbox.has_leftovers(), SeqCst);
-    }
-
-    /// Posts all that can go, and tells whether the rest waits for a completion.
-    fn flush(&self, outbox: &mut Outbox) -> Result<bool, Error> {
+    /// Posts all that can go, and wakes the thread that polls if it would miss the rest.
+    fn flush(&self, outbox: &mut Outbox) -> Result<(), Error> {
         outbox.flush(&self.pair, &self.credits).map_err(|error| self.end(error))?;
         // The flag is set before the credits are read, and `poll` does the reverse, so credits
         // that arrive meanwhile are seen by one of the two.
-        self.note_leftovers(outbox);
-        Ok(outbox.is_stalled(&self.credits))
+        self.leftovers.store(outbox.has_leftovers(), SeqCst);
+        if self.news(outbox) & self.misses.load(SeqCst) != 0 {
+            self.waker.wake();
+        }
+        Ok(())
     }
 
-    /// Calls `step` on the outbox until it has a result, and waits for completions in between.
-    /// The adapter's own time-outs bound the wait.
-    pub fn until<T>(
-        &self,
-        mut step: impl FnMut(&mut Outbox) -> Result<Option<T>, Error>,
-    ) -> Result<(MutexGuard<'_, Outbox>, T), Error> {
-        let mut attempt = || {
-            let mut outbox = self.outbox.lock();
-            let outcome = self.check().and_then(|()| match step(&mut outbox)? {
-                None => self.flush(&mut outbox).map(|_| None),
-                done => Ok(done),
-            });
-            let outcome = outcome.map_err(|error| self.end(error)).transpose();
-            outcome.map(|result| result.map(|value| (outbox, value)))
-        };
-        let mut outcome = attempt();
-        if outcome.is_none() {
-            self.completion_spinner.spin(LOOK_EVERY, || {
-                outcome = attempt();
-                outcome.is_some()
-            });
-        }
-        loop {
-            if let Some(result) = outcome {
-                return result;
-            }
-            let _turn = self.awaiting.lock();
-            outcome = attempt();
-            if outcome.is_none() {
-                self.pair.sent.arm().map_err(|error| self.end(error))?;
-                outcome = attempt();
-            }
-            if outcome.is_none() {
-                if is_ready(self.pair.sent.as_fd(), PollFlags::IN, LOOK_EVERY) {
-                    self.pair.sent.acknowledge();
-                } else {
-                    self.read_events();
-                }
-                outcome = attempt();
-            }
-        }
+    /// What the outbox has or expects, as `MISSES_` flags.
+    fn news(&self, outbox: &Outbox) -> u8 {
+        let flag = |is_set, flag| if is_set { flag } else { 0 };
+        flag(outbox.has_fetched(), MISSES_FETCHED)
+            | flag(outbox.awaits_completion(&self.credits), MISSES_COMPLETIONS)
+            | flag(outbox.is_writing(), MISSES_WRITES)
     }
 
-    /// Posts what waits, frees idle buffers, and tells how long `wait` may sleep.
-    fn tidy(&self) -> Result<Duration, Error> {
+    fn completions(&self, index: usize) -> &Completions {
+        [&self.pair.received, &self.pair.sent][index]
+    }
+
+    fn arm_queue(&self, index: usize) -> Result<(), Error> {
+        if self.armed[index].swap(true, Relaxed) {
+            return Ok(());
+        }
+        self.completions(index).arm().map_err(|error| self.end(error))
+    }
+
+    fn try_arm(&self) -> Result<Option<Sleep>, Error> {
+        self.check()?;
+        self.arm_queue(RECEIVED)?;
+        if self.inbox.lock().has_news(&self.pair) {
+            return Ok(None);
+        }
         let mut outbox = self.outbox.lock();
-        if self.flush(&mut outbox)? {
-            return Ok(NAP);
+        // Work that completes after the queue is armed raises an event. The flush finds the rest.
+        let mut watched = 0;
+        let news = loop {
+            self.flush(&mut outbox)?;
+            let news = self.news(&outbox);
+            if news & MISSES_COMPLETIONS & !watched == 0 {
+                break news;
+            }
+            self.arm_queue(SENT)?;
+            watched = MISSES_COMPLETIONS;
+        };
+        if news & MISSES_FETCHED != 0 || !self.waker.arm() {
+            return Ok(None);
         }
-        if outbox.staging.has_spares() {
-            outbox.reap(&self.pair).map_err(|error| self.end(error))?;
-            outbox.staging.trim();
-            return Ok(staging::PATIENCE);
-        }
-        Ok(Duration::MAX)
+        self.misses.store(!news, SeqCst);
+        let limit = match news & MISSES_WRITES {
+            0 => self.pair.domain.staging().trim().then_some(staging::PATIENCE),
+            _ => Some(REAP_AFTER),
+        };
+        Ok(Some(Sleep { limit, wants_room: false }))
     }
 
-    fn has_news(&self) -> bool {
-        self.inbox.lock().has_news(&self.pair)
+    /// Sleeps until `poll` has work, as a poller would for this connection alone.
+    fn sleep(&self, deadline: Deadline) {
+        while let Some(sleep) = self.arm() {
+            let left = deadline.left().unwrap_or_default();
+            let limit = sleep.limit.map_or(left, |limit| limit.min(left));
+            let fds = self.descriptors().into_iter();
+            let mut fds: SmallVec<[_; 4]> =
+                fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+            // A signal ends the sleep early, which callers allow for.
+            let _ = event::poll(&mut fds, Some(&timespec(limit)));
+            let is_ready = |index: &usize| !fds[*index].revents().is_empty();
+            let is_woken = self.waker.take() || is_ready(&WAKER);
+            self.misses.store(0, SeqCst);
+            self.waker.disarm();
+            (0..fds.len()).filter(is_ready).for_each(|index| self.acknowledge(index));
+            // An event may be left from work that spinning has found.
+            let has_completed = [RECEIVED, SENT].iter().any(is_ready);
+            if is_woken || !has_completed || self.peek() == Some(true) {
+                return;
+            }
+        }
     }
 
-    fn sleep(&self, deadline: Deadline) -> Result<(), Error> {
-        loop {
-            if !self.armed.swap(true, Relaxed) {
-                self.pair.received.arm().map_err(|error| self.end(error))?;
-            }
-            if self.has_news() {
-                return Ok(());
-            }
-            let limit = deadline.left().unwrap_or_default();
-            let sources = [self.pair.received.as_fd(), self.pair.domain.id.as_fd()];
-            let ([completed, event], woken) = self.waker.sleep_on(sources, PollFlags::IN, limit);
-            if completed {
-                self.pair.received.acknowledge();
-                self.armed.store(false, Relaxed);
-            }
-            if event {
-                self.read_events();
-            }
-            // An event may be left from a piece that spinning has found.
-            if woken || event || !completed || self.has_news() {
-                return Ok(());
+    /// Reads what has made a descriptor ready.
+    fn acknowledge(&self, descriptor: usize) {
+        match descriptor {
+            MANAGER => self.read_events(),
+            WAKER => self.waker.drain(),
+            queue => {
+                self.completions(queue).acknowledge();
+                self.armed[queue].store(false, Relaxed);
             }
         }
     }
@@ -242,14 +275,14 @@ impl Link {
             }
             self.flush(&mut outbox)?;
             match farewell {
-                Some(ticket) if outbox.is_complete(&self.pair, ticket)? => break,
+                Some(ticket) if outbox.queue.is_complete(&self.pair, ticket)? => break,
                 _ => drop(outbox),
             }
             // A backlog needs the peer's credits, and nobody else may be polling any more.
             if let (None, Some(mut inbox)) = (farewell, self.inbox.try_lock()) {
                 inbox.deliver(&self.pair, &self.credits, &mut |_| {})?;
             }
-            is_ready(self.pair.domain.id.as_fd(), PollFlags::IN, NAP / 4);
+            is_ready(self.pair.domain.id.as_fd(), PollFlags::IN, NAP);
             self.read_events();
             self.check()?;
         }
@@ -265,10 +298,7 @@ impl Connection for Link {
             return Err(self.end(Error::over_limit("a message", message.len(), MAX_MESSAGE)));
         }
         outbox.push(&self.pair, &self.credits, message).map_err(|error| self.end(error))?;
-        if self.flush(&mut outbox)? {
-            self.waker.wake();
-        }
-        Ok(())
+        self.flush(&mut outbox)
     }
 
     fn poll(&self, deliver: &mut dyn FnMut(Message<'_>)) -> Result<usize, Error> {
@@ -291,10 +321,10 @@ impl Connection for Link {
         if let Err(error) = received {
             // The connection manager and the send queue know more than a flushed receive.
             self.read_events();
-            self.end(self.outbox.lock().reap(&self.pair).err().unwrap_or(error));
-            self.pair.destroy();
+            self.end(self.outbox.lock().queue.reap(&self.pair).err().unwrap_or(error));
+            self.destroy();
         } else if ended.is_some() {
-            self.pair.destroy();
+            self.destroy();
         } else if self.leftovers.load(SeqCst) || self.credits.return_is_due() {
             // The next call reports a failure.
             let _ = self.flush(&mut self.outbox.lock());
@@ -306,16 +336,19 @@ impl Connection for Link {
     }
 
     fn wait(&self, limit: Duration, spin: bool) {
-        let Ok(longest) = self.check().and_then(|()| self.tidy()) else { return };
-        let deadline = Deadline::after(limit.min(longest));
-        if !(spin && self.spinner.spin(limit, || self.waker.take() || self.has_news())) {
-            // `poll` reports a failure.
-            let _ = self.sleep(deadline);
+        let deadline = Deadline::after(limit);
+        if !(spin && self.spinner.spin(limit, || self.peek() == Some(true))) {
+            self.sleep(deadline);
         }
     }
 
     fn wake(&self) {
         self.waker.wake();
+    }
+
+    fn bulk_progress(&self) -> Option<u64> {
+        self.check().ok()?;
+        self.outbox.lock().transfers.as_ref()?.progress()
     }
 
     fn close(&self) {
@@ -325,7 +358,7 @@ impl Connection for Link {
         // A peer that is gone needs nothing delivered.
         let _ = self.check().and_then(|()| self.linger());
         self.end(Error::closed());
-        self.pair.destroy();
+        self.destroy();
     }
 
     fn is_drained(&self) -> bool {
@@ -346,13 +379,29 @@ impl Connection for Link {
         Ok(Box::new(self.pair.domain.expose(memory, range, access)?))
     }
 
+    fn prefers_copy(&self, len: usize) -> bool {
+        self.check().is_err() || self.costs.prefers_copy(&self.pair.domain, len)
+    }
+
+    /// It only queues the work, so that the reply that follows shares its doorbell.
     fn write(
         &self,
         to: &[Remote],
         fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
     ) -> Result<io::Result<usize>, Error> {
         self.check_side(Side::Server, "issue an RDMA WRITE")?;
-        self.place(to, fill).map_err(|error| self.end(error))
+        let len = transfer_len(to).map_err(|error| self.end(error))?;
+        // Buffers that have come back are still in the processor's cache, and are taken first.
+        self.outbox.lock().release_writes(&self.pair).map_err(|error| self.end(error))?;
+        let mut buffer = Buffer::new(&self.staging, len);
+        let filled = fill(&mut [IoSliceMut::new(buffer.bytes())]);
+        if let Ok(count @ 1..) = filled {
+            let mut outbox = self.outbox.lock();
+            let write = Transfer::write(to, buffer, count.min(len));
+            outbox.push_write(write).map_err(|error| self.end(error))?;
+            self.leftovers.store(true, SeqCst);
+        }
+        Ok(filled)
     }
 
     fn write_in_parts(
@@ -364,26 +413,63 @@ impl Connection for Link {
         parts::write(self, PART, to, fill, || drop(self.flush(&mut self.outbox.lock())))
     }
 
-    fn read_in_parts(
-        &self,
-        from: &[Remote],
-        _cargo: &[u8],
-        _skip: usize,
-        drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
-    ) -> Result<io::Result<usize>, Error> {
+    fn start_fetch(&self, tag: u64, exposed: &[Remote]) -> Result<bool, Error> {
         self.check_side(Side::Server, "issue an RDMA READ")?;
-        self.fetch_in_parts(from, drain).map_err(|error| self.end(error))
+        let len = transfer_len(exposed).map_err(|error| self.end(error))?;
+        if len > 0 {
+            let mut outbox = self.outbox.lock();
+            outbox.transfers.iter_mut().for_each(|transfers| transfers.fetch(tag, exposed, len));
+            self.leftovers.store(true, SeqCst);
+        }
+        Ok(len > 0)
+    }
+
+    fn take_fetched(&self) -> Option<(u64, Cargo)> {
+        if !self.leftovers.load(SeqCst) || self.check().is_err() {
+            return None;
+        }
+        self.outbox.lock().transfers.as_mut()?.take_fetched()
     }
 
     fn read(
         &self,
         from: &[Remote],
-        _cargo: &[u8],
-        _skip: usize,
+        cargo: &[u8],
+        skip: usize,
         drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
     ) -> Result<io::Result<usize>, Error> {
-        self.check_side(Side::Server, "issue an RDMA READ")?;
-        self.fetch(from, drain).map_err(|error| self.end(error))
+        crate::cargo::read(from, cargo, skip, drain).map_err(|error| self.end(error))
+    }
+}
+
+impl Pollable for Link {
+    fn descriptors(&self) -> SmallVec<[BorrowedFd<'_>; 4]> {
+        let QueuePair { received, sent, domain, .. } = &self.pair;
+        smallvec![received.as_fd(), sent.as_fd(), domain.id.as_fd(), self.waker.fd()]
+    }
+
+    fn peek(&self) -> Option<bool> {
+        let has_fetched = || {
+            let mut outbox = self.outbox.lock();
+            self.flush(&mut outbox).is_err() || outbox.has_fetched()
+        };
+        Some(
+            self.check().is_err()
+                || self.waker.take()
+                || self.inbox.lock().has_news(&self.pair)
+                || (self.leftovers.load(SeqCst) && has_fetched()),
+        )
+    }
+
+    fn arm(&self) -> Option<Sleep> {
+        // `poll` reports a failure.
+        self.try_arm().ok().flatten()
+    }
+
+    fn woke(&self, descriptor: Option<usize>) {
+        self.misses.store(0, SeqCst);
+        self.waker.woke(false);
+        descriptor.into_iter().for_each(|descriptor| self.acknowledge(descriptor));
     }
 }
 

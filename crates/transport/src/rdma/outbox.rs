@@ -1,214 +1,230 @@
-//! The sending half: the send queue, and the messages that wait for credits.
+//! The sending half: messages and writes, in order, and what they wait for.
 
 use std::collections::VecDeque;
 
 use dafs_verbs_sys as sys;
 
-use super::completions::BATCH;
 use super::domain::Region;
 use super::piece::{CREDITS, Credits, HEADER, Header, Kind, PIECE};
-use super::queue_pair::{QueuePair, SEND_DEPTH};
-use super::staging::Staging;
-use crate::{Error, Remote};
+use super::queue_pair::QueuePair;
+use super::send_queue::{SendQueue, Ticket};
+use super::transfer::{Transfer, Transfers};
+use crate::Error;
 
 /// Buffers for pieces that the peer's adapter has not acknowledged.
 const SLOTS: usize = CREDITS;
-/// The send queue's room for one-sided work. The rest is kept for pieces.
-const TRANSFER_DEPTH: u64 = (SEND_DEPTH - SLOTS) as u64;
-/// One completion stands for up to this much work before it.
-const SIGNAL_EVERY: u64 = 16;
 /// Bytes of messages that may wait for credits: the longest reply in every slot, twice over.
-const MAX_BACKLOG: usize = 16 << 20;
-/// What a waiting message counts for besides its bytes.
-const BACKLOG_OVERHEAD: usize = 64;
-
-/// The number of a work request. They count from 1 and complete in order.
-pub(super) type Ticket = u64;
+const MAX_MESSAGES: usize = 16 << 20;
+/// Bytes of writes that may wait on the heap: more than every request slot can ask for at once.
+const MAX_WRITES: usize = 96 << 20;
+/// What a waiting message or write counts for besides its bytes.
+const OVERHEAD: usize = 64;
 
 pub(super) struct Outbox {
+    pub queue: SendQueue,
+    pieces: Pieces,
+    backlog: VecDeque<Waiting>,
+    message_bytes: usize,
+    write_bytes: usize,
+    /// Only a server has any.
+    pub transfers: Option<Transfers>,
+}
+
+enum Waiting {
+    /// A whole message, and how much of it is sent.
+    Message(Vec<u8>, usize),
+    Write(Transfer),
+}
+
+struct Pieces {
     buffers: Region,
     /// The work that last used each buffer.
     users: [Ticket; SLOTS],
     next_slot: usize,
-    /// Work for the next doorbell.
-    batch: Vec<(sys::ibv_send_wr, sys::ibv_sge)>,
-    issued: Ticket,
-    signalled: Ticket,
-    completed: Ticket,
-    /// Whole messages, and how much of the first is sent.
-    backlog: VecDeque<Vec<u8>>,
-    backlog_sent: usize,
-    backlog_bytes: usize,
-    pub staging: Staging,
 }
 
-// SAFETY: the pointers in `batch` are set and used within one call of `QueuePair::post`.
-unsafe impl Send for Outbox {}
-
 impl Outbox {
-    pub fn new(pair: &QueuePair, staging: Staging) -> Result<Self, Error> {
+    pub fn new(pair: &QueuePair, transfers: Option<Transfers>) -> Result<Self, Error> {
+        let buffers = pair.domain.buffer(SLOTS * PIECE)?;
         Ok(Self {
-            buffers: pair.domain.buffer(SLOTS * PIECE)?,
-            users: [0; SLOTS],
-            next_slot: 0,
-            batch: Vec::new(),
-            issued: 0,
-            signalled: 0,
-            completed: 0,
+            queue: SendQueue::new(pair),
+            pieces: Pieces { buffers, users: [0; SLOTS], next_slot: 0 },
             backlog: VecDeque::new(),
-            backlog_sent: 0,
-            backlog_bytes: 0,
-            staging,
+            message_bytes: 0,
+            write_bytes: 0,
+            transfers,
         })
     }
 
-    /// Queues a message behind the earlier ones. `flush` rings the doorbell.
+    /// Queues a message behind all that came before. `flush` rings the doorbell.
     pub fn push(
         &mut self,
         pair: &QueuePair,
         credits: &Credits,
         message: &[u8],
     ) -> Result<(), Error> {
-        if self.backlog.is_empty() {
-            match self.cut(pair, credits, message, 0)? {
-                None => return Ok(()),
-                Some(sent) => self.backlog_sent = sent,
-            }
+        self.issue_backlog(pair, credits)?;
+        let mut sent = 0;
+        if self.backlog.is_empty()
+            && self.pieces.cut(pair, &mut self.queue, credits, message, &mut sent)?
+        {
+            return Ok(());
         }
-        self.backlog_bytes += message.len() + BACKLOG_OVERHEAD;
-        if self.backlog_bytes > MAX_BACKLOG {
-            return Err(Error::not_reading(MAX_BACKLOG));
+        self.message_bytes += message.len() + OVERHEAD;
+        if self.message_bytes > MAX_MESSAGES {
+            return Err(Error::not_reading(MAX_MESSAGES));
         }
-        self.backlog.push_back(message.to_vec());
+        self.backlog.push_back(Waiting::Message(message.to_vec(), sent));
         Ok(())
     }
 
-    /// Queues the pieces of `message` from `sent` on. If not all fit, it tells where it stopped.
+    /// Queues a write behind all that came before.
+    pub fn push_write(&mut self, write: Transfer) -> Result<(), Error> {
+        self.write_bytes += write.heap_len() + OVERHEAD;
+        if self.write_bytes > MAX_WRITES {
+            return Err(Error::not_reading(MAX_WRITES));
+        }
+        self.backlog.push_back(Waiting::Write(write));
+        Ok(())
+    }
+
+    /// A write stays in place meanwhile, so that an error cannot drop a buffer that the adapter has.
+    fn issue_backlog(&mut self, pair: &QueuePair, credits: &Credits) -> Result<(), Error> {
+        while let Some(first) = self.backlog.front_mut() {
+            let is_issued = match (first, &self.transfers) {
+                (Waiting::Message(message, sent), _) => {
+                    self.pieces.cut(pair, &mut self.queue, credits, message, sent)?
+                }
+                (Waiting::Write(write), Some(transfers)) => {
+                    transfers.advance_write(pair, &mut self.queue, write)?
+                }
+                (Waiting::Write(_), None) => unreachable!("only a server writes"),
+            };
+            match self.backlog.pop_front_if(|_| is_issued) {
+                None => break,
+                Some(Waiting::Message(message, _)) => {
+                    self.message_bytes -= message.len() + OVERHEAD
+                }
+                Some(Waiting::Write(write)) => {
+                    self.write_bytes -= write.heap_len() + OVERHEAD;
+                    if let Some(transfers) = &mut self.transfers {
+                        transfers.keep(write);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Queues a last piece, whose completion shows that the peer's adapter has all before it.
+    pub fn farewell(&mut self, pair: &QueuePair) -> Result<Option<Ticket>, Error> {
+        if !self.backlog.is_empty() || !self.pieces.has_slot(pair, &mut self.queue)? {
+            return Ok(None);
+        }
+        let header = Header { kind: Kind::Empty, credits: 0 };
+        Ok(Some(self.pieces.issue(pair, &mut self.queue, header, &[], true)))
+    }
+
+    /// Posts all that can go.
+    pub fn flush(&mut self, pair: &QueuePair, credits: &Credits) -> Result<(), Error> {
+        self.issue_backlog(pair, credits)?;
+        if credits.return_is_due() && self.pieces.has_slot(pair, &mut self.queue)? {
+            let header = Header { kind: Kind::Empty, credits: credits.repay() };
+            self.pieces.issue(pair, &mut self.queue, header, &[], false);
+        }
+        if let Some(transfers) = &mut self.transfers {
+            transfers.advance(pair, &mut self.queue)?;
+        }
+        self.queue.post(pair)
+    }
+
+    /// Whether a later `flush` has work, or a fetched read waits to be taken.
+    pub fn has_leftovers(&self) -> bool {
+        !self.backlog.is_empty()
+            || self.queue.has_unposted()
+            || self.has_fetched()
+            || self.transfers.as_ref().is_some_and(Transfers::is_reading)
+    }
+
+    pub fn has_fetched(&self) -> bool {
+        self.transfers.as_ref().is_some_and(Transfers::has_fetched)
+    }
+
+    /// Gives the buffers of complete writes back to the pool.
+    pub fn release_writes(&mut self, pair: &QueuePair) -> Result<(), Error> {
+        self.transfers.as_mut().map_or(Ok(()), |it| it.release_writes(pair, &mut self.queue))
+    }
+
+    /// Whether the adapter has buffers that should go back to the pool before long.
+    pub fn is_writing(&self) -> bool {
+        self.transfers.as_ref().is_some_and(Transfers::is_writing)
+    }
+
+    /// After `flush`: whether something waits for a completion and not for the peer's credits.
+    pub fn awaits_completion(&self, credits: &Credits) -> bool {
+        let is_first_stalled = match self.backlog.front() {
+            Some(Waiting::Message(..)) => credits.any_held(),
+            Some(Waiting::Write(_)) => true,
+            None => false,
+        };
+        is_first_stalled
+            || credits.return_is_due()
+            || self.transfers.as_ref().is_some_and(Transfers::is_reading)
+    }
+
+    /// Drops all that waits, and gives its buffers back. The queue pair must be destroyed.
+    pub fn clear(&mut self) {
+        self.backlog.clear();
+        self.transfers.iter_mut().for_each(Transfers::clear);
+    }
+}
+
+impl Pieces {
+    /// Queues the pieces of `message` from `sent` on, and tells whether all of them fitted.
     fn cut(
         &mut self,
         pair: &QueuePair,
+        queue: &mut SendQueue,
         credits: &Credits,
         message: &[u8],
-        mut sent: usize,
-    ) -> Result<Option<usize>, Error> {
-        while self.has_slot(pair)? && credits.spend() {
-            let end = message.len().min(sent + PIECE - HEADER);
+        sent: &mut usize,
+    ) -> Result<bool, Error> {
+        while self.has_slot(pair, queue)? && credits.spend() {
+            let end = message.len().min(*sent + PIECE - HEADER);
             let kind = if end == message.len() { Kind::Last } else { Kind::Part };
-            self.piece(pair, Header { kind, credits: credits.repay() }, &message[sent..end]);
+            let header = Header { kind, credits: credits.repay() };
+            self.issue(pair, queue, header, &message[*sent..end], false);
             if kind == Kind::Last {
-                return Ok(None);
+                return Ok(true);
             }
-            sent = end;
+            *sent = end;
         }
-        Ok(Some(sent))
+        Ok(false)
     }
 
-    fn has_slot(&mut self, pair: &QueuePair) -> Result<bool, Error> {
-        self.is_complete(pair, self.users[self.next_slot])
+    fn has_slot(&self, pair: &QueuePair, queue: &mut SendQueue) -> Result<bool, Error> {
+        queue.is_complete(pair, self.users[self.next_slot])
     }
 
-    fn piece(&mut self, pair: &QueuePair, header: Header, body: &[u8]) {
-        let start = self.next_slot * PIECE;
-        let range = start..start + HEADER + body.len();
+    fn issue(
+        &mut self,
+        pair: &QueuePair,
+        queue: &mut SendQueue,
+        header: Header,
+        body: &[u8],
+        signal: bool,
+    ) -> Ticket {
+        let slot = self.next_slot;
+        self.next_slot = (slot + 1) % SLOTS;
+        let range = slot * PIECE..slot * PIECE + HEADER + body.len();
         // SAFETY: `has_slot` saw that the buffer's last user is complete.
         let buffer = unsafe { &mut *self.buffers.at(range.clone()) };
         buffer[..HEADER].copy_from_slice(&header.encode());
         buffer[HEADER..].copy_from_slice(body);
         let send_flags = if range.len() <= pair.inline { sys::IBV_SEND_INLINE } else { 0 };
         let work = sys::ibv_send_wr { opcode: sys::IBV_WR_SEND, send_flags, ..Default::default() };
-        self.users[self.next_slot] = self.issue(work, self.buffers.entry(range), false);
-        self.next_slot = (self.next_slot + 1) % SLOTS;
-    }
-
-    fn issue(&mut self, mut work: sys::ibv_send_wr, entry: sys::ibv_sge, signal: bool) -> Ticket {
-        self.issued += 1;
-        work.wr_id = self.issued;
-        if signal || self.issued - self.signalled >= SIGNAL_EVERY {
-            work.send_flags |= sys::IBV_SEND_SIGNALED;
-            self.signalled = self.issued;
-        }
-        self.batch.push((work, entry));
-        self.issued
-    }
-
-    /// Queues one RDMA READ or WRITE, if there is room. Only a `last` one's ticket can be awaited.
-    ///
-    /// # Safety
-    /// The bytes of `local` belong to the adapter until the ticket is complete.
-    pub unsafe fn transfer(
-        &mut self,
-        pair: &QueuePair,
-        opcode: sys::ibv_wr_opcode,
-        local: sys::ibv_sge,
-        remote: Remote,
-        last: bool,
-    ) -> Result<Option<Ticket>, Error> {
-        if !self.is_complete(pair, (self.issued + 1).saturating_sub(TRANSFER_DEPTH))? {
-            return Ok(None);
-        }
-        let mut work = sys::ibv_send_wr { opcode, ..Default::default() };
-        work.wr.rdma.remote_addr = remote.address;
-        work.wr.rdma.rkey = remote.key;
-        Ok(Some(self.issue(work, local, last)))
-    }
-
-    /// Queues a last piece, whose completion shows that the peer's adapter has all before it.
-    pub fn farewell(&mut self, pair: &QueuePair) -> Result<Option<Ticket>, Error> {
-        if !self.backlog.is_empty() || !self.has_slot(pair)? {
-            return Ok(None);
-        }
-        self.piece(pair, Header { kind: Kind::Empty, credits: 0 }, &[]);
-        if let Some((work, _)) = self.batch.last_mut() {
-            work.send_flags |= sys::IBV_SEND_SIGNALED;
-        }
-        Ok(Some(self.issued))
-    }
-
-    /// Posts all that can go.
-    pub fn flush(&mut self, pair: &QueuePair, credits: &Credits) -> Result<(), Error> {
-        while let Some(message) = self.backlog.pop_front() {
-            if let Some(sent) = self.cut(pair, credits, &message, self.backlog_sent)? {
-                self.backlog_sent = sent;
-                self.backlog.push_front(message);
-                break;
-            }
-            self.backlog_sent = 0;
-            self.backlog_bytes -= message.len() + BACKLOG_OVERHEAD;
-        }
-        if credits.return_is_due() && self.has_slot(pair)? {
-            self.piece(pair, Header { kind: Kind::Empty, credits: credits.repay() }, &[]);
-        }
-        if self.batch.is_empty() {
-            return Ok(());
-        }
-        // SAFETY: `users` guards the buffers of pieces, and the callers of `transfer` the others.
-        let posted = unsafe { pair.post(&mut self.batch) };
-        self.batch.clear();
-        posted
-    }
-
-    /// Whether a later `flush` has work.
-    pub fn has_leftovers(&self) -> bool {
-        !self.backlog.is_empty() || !self.batch.is_empty()
-    }
-
-    /// After `flush`: whether something waits for a completion and not for the peer's credits.
-    pub fn is_stalled(&self, credits: &Credits) -> bool {
-        credits.return_is_due() || (!self.backlog.is_empty() && credits.any_held())
-    }
-
-    /// Whether the work with this ticket is done.
-    pub fn is_complete(&mut self, pair: &QueuePair, ticket: Ticket) -> Result<bool, Error> {
-        if self.completed < ticket {
-            self.reap(pair)?;
-        }
-        Ok(self.completed >= ticket)
-    }
-
-    /// Takes the completions that have come, and frees the buffers of their work.
-    pub fn reap(&mut self, pair: &QueuePair) -> Result<(), Error> {
-        while pair.sent.take(|work| self.completed = work.id)? == BATCH {}
-        self.staging.release(self.completed);
-        Ok(())
+        // SAFETY: `users` keeps the buffer from being used again until then.
+        self.users[slot] = unsafe { queue.issue(work, self.buffers.entry(range), signal) };
+        self.users[slot]
     }
 }

@@ -9,13 +9,11 @@ use super::completions::Completions;
 use super::domain::Domain;
 use super::library::done;
 use super::piece::RECEIVES;
+use super::profile::negotiate_inline;
 use crate::Error;
 
 /// Work requests in the send queue. Drivers add one and round up to a power of two.
 pub(super) const SEND_DEPTH: usize = 255;
-
-/// Sizes of inline data to ask for. No verb tells the device's limit.
-const INLINE_SIZES: [u32; 3] = [220, 64, 0];
 
 /// The wait after "receiver not ready", as a code: 1.28 ms, where rdma_cm leaves 655 ms.
 const RNR_TIMER: u8 = 14;
@@ -51,11 +49,9 @@ impl QueuePair {
             let create = domain.id.library.verbs.rdma_create_qp;
             // SAFETY: the identifier, the domain and both queues are alive, and on one device.
             let status = unsafe { create(domain.id.raw(), domain.raw(), &mut wanted) };
-            done(status, "create a queue pair").map(|()| max_inline_data as usize)
+            done(status, "create a queue pair").map(|()| wanted.cap.max_inline_data)
         };
-        let [most, fewer @ ..] = INLINE_SIZES;
-        let inline =
-            fewer.iter().fold(create(most), |made, &size| made.or_else(|_| create(size)))?;
+        let inline = negotiate_inline(create)?;
         Ok(Self { alive: RwLock::new(true), inline, sent, received, domain })
     }
 

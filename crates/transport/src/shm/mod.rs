@@ -11,6 +11,7 @@ mod socket;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
+use std::os::fd::BorrowedFd;
 use std::slice;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
@@ -20,7 +21,7 @@ use dafs_os::clock;
 use dafs_os::memory::{Memory, Sharing};
 use dafs_os::sync::Mutex;
 use rustix::event::PollFlags;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use self::channel::{Receiver, Sender, SharedRing};
 use self::control::{Control, Packet};
@@ -32,7 +33,7 @@ use crate::connection::transfer_len;
 use crate::overlap;
 use crate::spin::Spinner;
 use crate::waker::{Deadline, Waker};
-use crate::{Access, Connection, Error, Message, Registration, Remote};
+use crate::{Access, Connection, Error, Message, Pollable, Registration, Remote, Sleep};
 
 /// How long `close` waits for the ring to take what is queued.
 const LINGER: Duration = Duration::from_millis(200);
@@ -160,6 +161,17 @@ impl Shm {
         }
     }
 
+    /// Asks the peer for a doorbell, and tells whether there is still nothing to do.
+    fn may_sleep(&self, inbox: &Inbox) -> bool {
+        inbox.receiver.consumer.may_sleep(&self.incoming())
+            && (!self.backlog.load(SeqCst)
+                || self.sender.lock().producer.may_sleep(&self.outgoing()))
+    }
+
+    fn has_ended(&self) -> bool {
+        self.death.get().is_some() || self.hung_up.load(SeqCst)
+    }
+
     fn read_socket(&self, reach: &mut Reach) -> Result<(), Error> {
         for _ in 0..MAX_PACKETS {
             match (self.control().receive(), self.side) {
@@ -246,6 +258,36 @@ impl Drop for Transfer<'_> {
     }
 }
 
+impl Pollable for Shm {
+    fn descriptors(&self) -> SmallVec<[BorrowedFd<'_>; 4]> {
+        smallvec![self.control().fd(), self.waker.fd()]
+    }
+
+    fn peek(&self) -> Option<bool> {
+        self.flush();
+        let has_words = self.inbox.lock().receiver.consumer.has_words(&self.incoming());
+        Some(self.waker.take() || has_words || self.has_ended())
+    }
+
+    fn arm(&self) -> Option<Sleep> {
+        let inbox = self.inbox.lock();
+        let may_sleep = !self.has_ended() && self.may_sleep(&inbox) && self.waker.arm();
+        if !may_sleep {
+            inbox.receiver.consumer.woke(&self.incoming());
+        }
+        may_sleep.then(Sleep::default)
+    }
+
+    fn woke(&self, descriptor: Option<usize>) {
+        self.waker.woke(descriptor == Some(1));
+        let mut inbox = self.inbox.lock();
+        inbox.receiver.consumer.woke(&self.incoming());
+        if descriptor == Some(0) {
+            inbox.check_socket_at = Duration::ZERO;
+        }
+    }
+}
+
 impl Connection for Shm {
     fn send(&self, message: &[u8], _exposed: &[Remote]) -> Result<(), Error> {
         self.with_sender(|sender, ring| sender.send(ring, message))
@@ -259,7 +301,7 @@ impl Connection for Shm {
 
     fn wait(&self, limit: Duration, spin: bool) {
         self.flush();
-        if self.death.get().is_some() || self.hung_up.load(SeqCst) {
+        if self.has_ended() {
             return;
         }
         let (mut inbox, incoming) = (self.inbox.lock(), self.incoming());
@@ -271,10 +313,8 @@ impl Connection for Shm {
         if spin && self.spinner.spin(limit, ready) {
             return;
         }
-        let may_sleep = consumer.may_sleep(&incoming)
-            && (!self.backlog.load(SeqCst)
-                || self.sender.lock().producer.may_sleep(&self.outgoing()));
-        let rung = may_sleep && self.waker.sleep(self.control().fd(), PollFlags::IN, limit);
+        let rung =
+            self.may_sleep(&inbox) && self.waker.sleep(self.control().fd(), PollFlags::IN, limit);
         consumer.woke(&incoming);
         if rung {
             inbox.check_socket_at = Duration::ZERO;

@@ -58,9 +58,13 @@ impl Inbox {
         if is_partial { self.received } else { 0 }
     }
 
+    pub(super) fn has_spare_room(&self) -> bool {
+        self.start == self.end && self.buffer.len() > 2 * LOOKAHEAD
+    }
+
     /// Gives back the room that a large frame needed.
     pub(super) fn trim(&mut self) {
-        if self.start == self.end && self.buffer.len() > 2 * LOOKAHEAD {
+        if self.has_spare_room() {
             (self.buffer, self.start, self.end) = (Vec::new(), 0, 0);
         }
     }

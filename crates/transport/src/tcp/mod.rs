@@ -12,7 +12,7 @@ mod socket;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Shutdown, TcpStream};
 use std::ops::Range;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -20,6 +20,7 @@ use std::time::Duration;
 use dafs_os::memory::{Memory, Sharing};
 use dafs_os::sync::Mutex;
 use rustix::event::PollFlags;
+use smallvec::{SmallVec, smallvec};
 
 use self::frame::{HEADER, Header, PIECE};
 use self::inbox::Inbox;
@@ -31,7 +32,9 @@ use crate::connection::transfer_len;
 use crate::handshake::Secrets;
 use crate::spin::Spinner;
 use crate::waker::{Deadline, Waker, is_ready};
-use crate::{Access, Connection, Error, MAX_MESSAGE, Message, Registration, Remote};
+use crate::{
+    Access, Connection, Error, MAX_MESSAGE, Message, Pollable, Registration, Remote, Sleep,
+};
 
 /// How long `close` waits for the socket to take what is queued.
 const LINGER: Duration = Duration::from_millis(200);
@@ -53,6 +56,8 @@ pub(crate) struct Tcp {
     backlog: AtomicBool,
     /// What the inbox has received, while that ends in the middle of a message; else 0.
     arriving: AtomicU64,
+    /// Whether `outbox` may keep spare buffers.
+    has_written: AtomicBool,
     /// Why nothing more is sent or received.
     death: OnceLock<Error>,
     /// Why nothing more is sent. What the peer said before it hung up is still delivered.
@@ -71,6 +76,7 @@ impl Tcp {
             regions: SharedRegions::default(),
             backlog: AtomicBool::new(false),
             arriving: AtomicU64::new(0),
+            has_written: AtomicBool::new(false),
             death: OnceLock::new(),
             send_failure: OnceLock::new(),
             waker: Waker::new()?,
@@ -110,6 +116,12 @@ impl Tcp {
         }
         self.backlog.store(!outbox.is_empty(), SeqCst);
         Ok(())
+    }
+
+    fn trim(&self) {
+        self.has_written.store(false, Relaxed);
+        self.inbox.lock().trim();
+        self.outbox.lock().trim();
     }
 
     /// A failure shows in the next `poll`.
@@ -162,8 +174,7 @@ impl Connection for Tcp {
         }
         let idle = Deadline::after(IDLE);
         if !self.waker.sleep(fd, events, limit) && idle.left().is_none() {
-            self.inbox.lock().trim();
-            self.outbox.lock().trim();
+            self.trim();
         }
     }
 
@@ -216,6 +227,7 @@ impl Connection for Tcp {
         fill: &mut dyn FnMut(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
     ) -> Result<io::Result<usize>, Error> {
         let room = transfer_len(to).map_err(|cause| self.die(cause))?;
+        self.has_written.store(true, Relaxed);
         let start = HEADER + to.len() * PIECE;
         let mut buffer = self.outbox.lock().buffer(start + room);
         let len = match fill(&mut [IoSliceMut::new(&mut buffer[start..start + room])]) {
@@ -245,10 +257,33 @@ impl Connection for Tcp {
         skip: usize,
         drain: &mut dyn FnMut(&[IoSlice<'_>]) -> io::Result<usize>,
     ) -> Result<io::Result<usize>, Error> {
-        let len = transfer_len(from).map_err(|cause| self.die(cause))?;
-        match cargo.get(skip..).and_then(|rest| rest.get(..len)) {
-            Some(bytes) => Ok(drain(&[IoSlice::new(bytes)])),
-            None => Err(self.die(Error::garbage("a request names more data than came with it"))),
+        crate::cargo::read(from, cargo, skip, drain).map_err(|cause| self.die(cause))
+    }
+}
+
+impl Pollable for Tcp {
+    fn descriptors(&self) -> SmallVec<[BorrowedFd<'_>; 4]> {
+        smallvec![self.socket.as_fd(), self.waker.fd()]
+    }
+
+    fn peek(&self) -> Option<bool> {
+        None
+    }
+
+    fn arm(&self) -> Option<Sleep> {
+        let inbox = self.inbox.lock();
+        // A backlog that comes after the look at it below brings a wake.
+        if self.death.get().is_some() || inbox.has_work() || !self.waker.arm() {
+            return None;
+        }
+        let has_spares = inbox.has_spare_room() || self.has_written.load(Relaxed);
+        Some(Sleep { limit: has_spares.then_some(IDLE), wants_room: self.backlog.load(SeqCst) })
+    }
+
+    fn woke(&self, descriptor: Option<usize>) {
+        self.waker.woke(descriptor == Some(1));
+        if descriptor.is_none() {
+            self.trim();
         }
     }
 }

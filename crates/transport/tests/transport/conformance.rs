@@ -20,7 +20,8 @@ on_every_transport!(
     pieces_that_overlap_are_written_in_order_and_never_lent_together,
     a_short_or_failed_write_leaves_the_rest_alone,
     many_large_writes_arrive_intact,
-    reads_fetch_what_was_exposed,
+    overlapping_reads_fetch_what_was_exposed,
+    a_writer_never_waits_for_a_peer_that_does_not_read,
     part_of_a_memory_can_be_registered,
     no_write_lands_outside_its_registration,
     what_was_sent_before_a_close_arrives,
@@ -177,7 +178,7 @@ fn many_large_writes_arrive_intact(way: Way) {
     assert!(buffer.contents() == bytes);
 }
 
-fn reads_fetch_what_was_exposed(way: Way) {
+fn overlapping_reads_fetch_what_was_exposed(way: Way) {
     let (client, server) = pair(way);
     let bytes = noise(4, 7 * MAX_TRANSFER);
     let buffer = Buffer::new(&*client, &bytes, Access::Read);
@@ -186,12 +187,35 @@ fn reads_fetch_what_was_exposed(way: Way) {
         [buffer.piece(start + MAX_TRANSFER - 9, 9), buffer.piece(start, MAX_TRANSFER - 9)]
     };
     (0..7).for_each(|i| client.send(b"write", &exposed(i)).unwrap());
-    let received = receive(&*server, &*client, 7);
+    let mut received = receive(&*server, &*client, 7);
+    // All are under way before the first is waited for.
+    let started = (0..7).filter(|&i| server.start_fetch(i as u64, &exposed(i)).unwrap()).count();
+    assert_eq!(started, if way == Way::Rdma { 7 } else { 0 });
+    for (tag, cargo) in fetched(&*server, started).unwrap() {
+        received[tag as usize].cargo = cargo.to_vec();
+    }
     for (i, (message, chunk)) in received.iter().zip(bytes.chunks(MAX_TRANSFER)).enumerate() {
         let (head, tail) = chunk.split_at(MAX_TRANSFER - 9);
         assert!(read(&*server, &exposed(i), &message.cargo, 0) == [tail, head].concat());
         assert!(read(&*server, &exposed(i)[1..], &message.cargo, 9) == head);
     }
+}
+
+fn a_writer_never_waits_for_a_peer_that_does_not_read(way: Way) {
+    // More than any socket buffer or a connection's share of staging memory, behind more messages
+    // than there are credits.
+    const COUNT: usize = 20;
+    let (client, server) = pair(way);
+    let buffer = Buffer::new(&*client, &vec![0; COUNT * MAX_TRANSFER], Access::ReadWrite);
+    let bytes = noise(5, MAX_TRANSFER + COUNT);
+    (0..100).for_each(|_| server.send(b"early", &[]).unwrap());
+    for i in 0..COUNT {
+        let to = [buffer.piece(i * MAX_TRANSFER, MAX_TRANSFER)];
+        assert_eq!(write(&*server, &to, &bytes[i..][..MAX_TRANSFER]).unwrap(), MAX_TRANSFER);
+        server.send(b"done", &[]).unwrap();
+    }
+    receive(&*client, &*server, 100 + COUNT);
+    assert!(buffer.contents().chunks(MAX_TRANSFER).eq(bytes.windows(MAX_TRANSFER).take(COUNT)));
 }
 
 fn part_of_a_memory_can_be_registered(way: Way) {

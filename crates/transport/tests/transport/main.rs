@@ -5,5 +5,6 @@ mod conformance;
 mod keys;
 mod listening;
 mod pair;
+mod polling;
 mod rdma;
 mod strangers;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use dafs_os::memory::Memory;
 use dafs_transport::{
-    Accepted, Access, Connected, Connection, Credentials, Endpoint, Error, Key, Listener,
+    Accepted, Access, Cargo, Connected, Connection, Credentials, Endpoint, Error, Key, Listener,
     Registration, Remote, connect,
 };
 use tempfile::TempDir;
@@ -147,6 +147,19 @@ pub fn while_polling<T>(end: &dyn Connection, work: impl FnOnce() -> T) -> T {
         end.wake();
         outcome
     })
+}
+
+/// Polls until `count` fetches are complete.
+pub fn fetched(server: &dyn Connection, count: usize) -> Result<Vec<(u64, Cargo)>, Error> {
+    let (start, mut all) = (Instant::now(), Vec::new());
+    while all.len() < count {
+        // A lost wake-up uses up the limit and so fails the test.
+        server.wait(LIMIT, false);
+        assert!(start.elapsed() < LIMIT, "only {} of {count} fetches completed", all.len());
+        server.poll(&mut |_| panic!("an unexpected message"))?;
+        all.extend(std::iter::from_fn(|| server.take_fetched()).take(count - all.len()));
+    }
+    Ok(all)
 }
 
 pub fn death(end: &dyn Connection) -> Error {

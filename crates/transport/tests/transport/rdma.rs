@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use dafs_os::memory::{Memory, Sharing};
 use dafs_testkit::{PATIENCE, pattern, time_limit, wait_until};
-use dafs_transport::rdma::{Listener, connect};
+use dafs_transport::rdma::{Listener, Profile, connect, locked_memory_limit};
 use dafs_transport::{Access, Connection, Error, MAX_TRANSFER, Remote};
 use rustix::process::{Pid, Resource, Rlimit, WaitOptions, setrlimit, waitpid};
 
-use crate::pair::{Buffer, death};
+use crate::pair::{Buffer, death, fetched};
 
 const MOMENT: Duration = Duration::from_millis(50);
 
@@ -59,11 +59,8 @@ impl Pair {
     }
 
     fn read(&self, from: &[Remote]) -> Result<Vec<u8>, Error> {
-        let mut bytes = Vec::new();
-        self.server
-            .read(from, &[], 0, &mut |parts| std::io::Write::write_vectored(&mut bytes, parts))?
-            .unwrap();
-        Ok(bytes)
+        assert!(self.server.start_fetch(0, from)?);
+        Ok(fetched(&*self.server, 1)?[0].1.to_vec())
     }
 
     fn check_transfers(&self, len: usize) {
@@ -169,15 +166,80 @@ fn the_locked_memory_limit_is_named_and_stops_no_transfer() {
 
 #[test]
 #[ignore = "needs verbs: scripts/test runs it in the guest"]
-fn an_idle_connection_gives_locked_memory_back() {
+fn the_root_of_a_container_has_a_locked_memory_limit() {
     let _limit = time_limit(PATIENCE);
     in_child(|| {
-        let pair = Pair::at(&listen());
+        let bytes = Some(1 << 20);
+        setrlimit(Resource::Memlock, Rlimit { current: bytes, maximum: bytes }).unwrap();
+        assert_eq!(locked_memory_limit(), None);
+        // SAFETY: it takes no pointer.
+        assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWUSER) }, 0);
+        assert_eq!(locked_memory_limit(), bytes);
+    });
+}
+
+#[test]
+#[ignore = "needs verbs: scripts/test runs it in the guest"]
+fn connections_share_staging_memory_that_stays_registered() {
+    let (_limit, listener) = (time_limit(PATIENCE), listen());
+    let pairs = [(); 3].map(|()| Pair::at(&listener));
+    let at_rest = locked_kib();
+    for pair in &pairs {
+        pair.check_transfers(MAX_TRANSFER);
+        assert_eq!(locked_kib(), at_rest + 2048);
+    }
+}
+
+#[test]
+#[ignore = "needs verbs: scripts/test runs it in the guest"]
+fn a_connection_that_keeps_its_cargo_stops_only_its_own_reads() {
+    const SHARE: usize = 16;
+    let (_limit, listener) = (time_limit(PATIENCE), listen());
+    let (greedy, other) = (Pair::at(&listener), Pair::at(&listener));
+    let bytes = pattern(3, MAX_TRANSFER);
+    let exposed = Buffer::new(&*greedy.client, &bytes, Access::Read);
+    for tag in 0..=SHARE {
+        greedy.server.start_fetch(tag as u64, &[whole(&exposed)]).unwrap();
+    }
+    let mut kept = fetched(&*greedy.server, SHARE).unwrap();
+    other.check_transfers(MAX_TRANSFER);
+    let target = greedy.expose(100_000, Access::ReadWrite).unwrap();
+    greedy.write(&[whole(&target)], &bytes[..100_000]).unwrap();
+    assert!(target.contents() == bytes[..100_000]);
+    assert!(greedy.server.take_fetched().is_none());
+    kept[0].1.detach();
+    kept.extend(fetched(&*greedy.server, 1).unwrap());
+    assert!(kept.iter().zip(0..).all(|((tag, cargo), i)| *tag == i && **cargo == bytes));
+}
+
+#[test]
+#[ignore = "needs verbs: scripts/test runs it in the guest"]
+fn a_read_of_unregistered_memory_gives_no_cargo_and_frees_its_buffer() {
+    let (_limit, listener) = (time_limit(PATIENCE), listen());
+    let (broken, other) = (Pair::at(&listener), Pair::at(&listener));
+    other.check_transfers(MAX_TRANSFER);
+    let (exposed, locked) = (broken.expose(4096, Access::Read).unwrap(), locked_kib());
+    let too_much = [exposed.piece(0, MAX_TRANSFER)];
+    broken.server.start_fetch(1, &too_much).unwrap();
+    assert!(broken.read(&too_much).is_err());
+    other.check_transfers(MAX_TRANSFER);
+    assert_eq!(locked_kib(), locked);
+}
+
+#[test]
+#[ignore = "needs verbs: scripts/test runs it in the guest"]
+fn as_on_iwarp_each_connection_has_its_own_staging_memory_and_gives_it_back() {
+    let _limit = time_limit(PATIENCE);
+    in_child(|| {
+        let listener = listen().assuming(Profile::Iwarp);
+        let (pair, other) = (Pair::at(&listener), Pair::at(&listener));
         let at_rest = locked_kib();
         pair.check_transfers(MAX_TRANSFER);
-        assert!(locked_kib() >= at_rest + 1024);
+        other.check_transfers(8192);
+        assert_eq!(locked_kib(), at_rest + 2 * 2048);
         wait_until("the buffers are given back", || {
             pair.server.wait(MOMENT, false);
+            other.server.wait(MOMENT, false);
             locked_kib() == at_rest
         });
     });

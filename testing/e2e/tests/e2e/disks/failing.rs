@@ -41,6 +41,37 @@ fn a_stalled_disk_costs_no_lease_and_holds_up_no_other_recall() {
     }
 }
 
+#[test]
+#[ignore = "needs root"]
+fn more_stalled_writers_than_the_pool_has_threads_hold_up_no_reader() {
+    let disk = Disk::new(FileSystem::Ext4);
+    let mut server = Server::builder(Transport::Shm).export(disk.path()).start();
+    server.put("cached", b"in memory");
+    let writers = Vec::from_iter((0..70).map(|_| connect(&server, "cache=0")));
+    let files = Vec::from_iter(writers.iter().zip(0..).map(|(it, n)| open(it, &n.to_string())));
+    let reader = connect(&server, "cache=0");
+    let cached = reader.open("cached").unwrap();
+    let tasks = format!("/proc/{}/task", server.process().pid());
+    let stalled = || {
+        let stat = |task: fs::DirEntry| fs::read_to_string(task.path().join("stat")).ok();
+        fs::read_dir(&tasks)
+            .unwrap()
+            .flatten()
+            .filter_map(stat)
+            .filter(|it| it.contains(") D "))
+            .count()
+    };
+    std::thread::scope(|scope| {
+        let _frozen = disk.freeze();
+        for file in &files {
+            scope.spawn(move || write(file, 0, b"stalled"));
+        }
+        wait_until("every writer has a thread at the disk", || stalled() >= files.len());
+        assert_eq!(read(&cached, 0, 20), b"in memory");
+    });
+    assert_eq!(fs::read(disk.path().join("69")).unwrap(), b"stalled");
+}
+
 /// An ext4 with the files `uncached` and `delayed`, whose first blocks cannot be written while
 /// `filler` is in the file system that holds the image.
 fn with_bad_blocks(backing: &Disk) -> Disk {
