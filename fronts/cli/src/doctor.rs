@@ -6,8 +6,8 @@ use std::net::Ipv6Addr;
 use std::path::Path;
 
 use dafs_transport::Error;
-use dafs_transport::rdma::{self, Support};
-use rustix::process::{Resource, geteuid, getrlimit};
+use dafs_transport::rdma::{self, Support, Trial};
+use rustix::process::{Resource, getrlimit};
 
 /// The default cache, and a little for the connection.
 const WANTED_LOCKED: u64 = 260 << 20;
@@ -47,7 +47,11 @@ fn bad(
 /// Prints what it finds. It fails if RDMA cannot work here.
 pub fn run() -> anyhow::Result<()> {
     let mut findings = examine(Path::new("/"), rdma::support());
-    findings.push(locked_memory(getrlimit(Resource::Memlock).current, geteuid().is_root()));
+    let is_exempt = rdma::locked_memory_limit().is_none();
+    findings.push(locked_memory(getrlimit(Resource::Memlock).current, is_exempt));
+    if findings.iter().all(|finding| finding.level != Level::Fault) {
+        findings.extend(judge_trials(rdma::try_addresses()));
+    }
     let mut out = io::stdout().lock();
     for Finding { level, subject, fact, remedy } in &findings {
         let level = match level {
@@ -124,13 +128,9 @@ fn examine(root: &Path, support: Result<Support, Error>) -> Vec<Finding> {
         finding.level = Level::Warning;
     }
     if support.is_ok_and(|found| !found.fork_safe) {
-        let fact = "this kernel can lose a cache=0 read that is under way during a fork";
-        findings.push(bad(
-            Level::Warning,
-            "fork",
-            fact,
-            "export RDMAV_FORK_SAFE=1   # or Linux 5.13",
-        ));
+        let fact =
+            "with this kernel, a forked child lacks the memory that its parent has registered";
+        findings.push(bad(Level::Warning, "fork", fact, "# Linux 5.13 or later copies it"));
     }
     findings
 }
@@ -184,7 +184,34 @@ fn port(directory: &Path, name: &str) -> [Finding; 2] {
     [link, addresses]
 }
 
-fn locked_memory(limit: Option<u64>, is_root: bool) -> Finding {
+/// What the kernel's files show can be all right while RDMA does not work: InfiniBand and iWARP have
+/// GIDs without any IP address. So "ready" takes data that has moved.
+fn judge_trials(trials: Result<Vec<Trial>, Error>) -> Vec<Finding> {
+    const SUBJECT: &str = "transfer";
+    let trials = match trials {
+        Ok(trials) if trials.is_empty() => {
+            let fact = "no IP address of this host leads to an RDMA device";
+            let remedy = "sudo ip address add ADDRESS/PREFIX dev INTERFACE   # the device's own\n\
+                          sudo modprobe ib_ipoib   # first, on InfiniBand";
+            return vec![bad(Level::Fault, SUBJECT, fact, remedy)];
+        }
+        Ok(trials) => trials,
+        Err(error) => return vec![bad(Level::Fault, SUBJECT, error.message, "rdma link show")],
+    };
+    let level =
+        if trials.iter().any(|it| it.outcome.is_ok()) { Level::Warning } else { Level::Fault };
+    let judge = |Trial { address, device, outcome }| match outcome {
+        Ok(()) => good(SUBJECT, format!("{address} on {device} wrote to and read from itself")),
+        Err(error) => {
+            let remedy =
+                format!("rping -s -a {address} & rping -c -a {address} -C 1   # to compare");
+            bad(level, SUBJECT, format!("{address} on {device}: {error}"), remedy)
+        }
+    };
+    trials.into_iter().map(judge).collect()
+}
+
+fn locked_memory(limit: Option<u64>, is_exempt: bool) -> Finding {
     const SUBJECT: &str = "locked memory";
     const REMEDY: &str = "echo \"$USER - memlock unlimited\" | sudo tee /etc/security/limits.d/dafs.conf\n\
         # then log in again and check `ulimit -l`; in a systemd unit, LimitMEMLOCK=infinity";
@@ -195,9 +222,12 @@ fn locked_memory(limit: Option<u64>, is_root: bool) -> Finding {
     };
     match limit {
         WANTED_LOCKED.. => good(SUBJECT, fact),
-        _ if is_root => {
-            bad(Level::Warning, SUBJECT, fact + ", which binds other users but not root", REMEDY)
-        }
+        _ if is_exempt => bad(
+            Level::Warning,
+            SUBJECT,
+            fact + ", which binds all but programs with CAP_IPC_LOCK",
+            REMEDY,
+        ),
         ..0x10_0000 => bad(Level::Fault, SUBJECT, fact + ", too little for a connection", REMEDY),
         _ => bad(
             Level::Warning,
@@ -272,6 +302,20 @@ mod tests {
     }
 
     #[test]
+    fn only_data_that_has_moved_makes_a_host_ready() {
+        let levels = |outcomes: &[Result<(), Error>]| {
+            let (address, device) = ("192.0.2.1".parse().unwrap(), String::from("irdma0"));
+            let trial = |outcome| Trial { address, device: device.clone(), outcome };
+            let findings = judge_trials(Ok(outcomes.iter().cloned().map(trial).collect()));
+            Vec::from_iter(findings.iter().map(|finding| finding.level))
+        };
+        let failed = Err(Error::new(libc::ETIMEDOUT, "no data comes through"));
+        assert_eq!(levels(&[]), [Level::Fault]);
+        assert_eq!(levels(std::slice::from_ref(&failed)), [Level::Fault]);
+        assert_eq!(levels(&[failed, Ok(())]), [Level::Warning, Level::Good]);
+    }
+
+    #[test]
     fn a_low_locked_memory_limit_is_named() {
         let levels =
             [None, Some(8 << 20), Some(64 << 10)].map(|limit| locked_memory(limit, false).level);
@@ -283,8 +327,9 @@ mod tests {
     #[ignore = "needs verbs: scripts/test runs it in the guest"]
     fn a_host_with_rdma_is_healthy_and_its_address_is_shown() {
         let host = std::env::var("DAFS_TEST_RDMA_HOST").unwrap();
-        let findings = examine(Path::new("/"), rdma::support());
+        let mut findings = examine(Path::new("/"), rdma::support());
+        findings.extend(judge_trials(rdma::try_addresses()));
         assert!(findings.iter().all(|finding| finding.level == Level::Good), "{findings:?}");
-        assert!(findings.iter().any(|finding| finding.fact.contains(&host)), "{findings:?}");
+        assert!(findings.iter().any(|finding| finding.fact.starts_with(&host)), "{findings:?}");
     }
 }
