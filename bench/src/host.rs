@@ -99,3 +99,10 @@ pub fn memory_of(process: impl std::fmt::Display) -> Result<f64> {
     let pages: f64 = statm.split(' ').nth(1).context("no resident size")?.parse()?;
     Ok(pages * rustix::param::page_size() as f64)
 }
+
+/// The bytes of this process that are on transparent huge pages.
+pub fn huge_page_bytes() -> Result<usize> {
+    let summary = fs::read_to_string("/proc/self/smaps_rollup")?;
+    let line = summary.lines().find_map(|line| line.strip_prefix("AnonHugePages:"));
+    Ok(line.unwrap_or("0").trim_end_matches("kB").trim().parse::<usize>()? << 10)
+}

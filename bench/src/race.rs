@@ -15,12 +15,18 @@ type Turn<'a> = dyn FnMut(&mut Meter) -> Result<()> + 'a;
 pub struct Entrant<'a> {
     name: String,
     turn: Box<Turn<'a>>,
+    /// The processes whose processor time is counted.
+    processes: Vec<u32>,
 }
 
 impl<'a> Entrant<'a> {
     /// `turn` does one round's work under the meter.
     pub fn new(name: impl Into<String>, turn: impl FnMut(&mut Meter) -> Result<()> + 'a) -> Self {
-        Self { name: name.into(), turn: Box::new(turn) }
+        Self { name: name.into(), turn: Box::new(turn), processes: Vec::new() }
+    }
+
+    pub fn counting_cpu(self, processes: impl Into<Vec<u32>>) -> Self {
+        Self { processes: processes.into(), ..self }
     }
 }
 
@@ -36,6 +42,9 @@ pub struct Timing {
     pub bytes_per_operation: f64,
     /// Of the whole machine.
     pub cpu_ns_per_operation: f64,
+    /// For each operation, of each process that the entrant counts.
+    #[serde(skip)]
+    pub process_cpu_ns: Vec<f64>,
 }
 
 impl Timing {
@@ -63,6 +72,7 @@ pub struct Meter {
     operations: u64,
     bytes: u64,
     cpu: Duration,
+    process_cpu: Vec<Duration>,
 }
 
 impl Meter {
@@ -76,6 +86,7 @@ impl Meter {
             operations: 0,
             bytes: 0,
             cpu: Duration::ZERO,
+            process_cpu: Vec::new(),
         })
     }
 
@@ -133,7 +144,13 @@ impl Meter {
 
     fn run(&mut self, entrant: &mut Entrant<'_>) -> Result<()> {
         let before = host::busy_time()?;
+        let times = || entrant.processes.iter().map(|&pid| host::cpu_time(pid));
+        let earlier = times().collect::<Result<Vec<_>>>()?;
         (entrant.turn)(self).with_context(|| entrant.name.clone())?;
+        self.process_cpu.resize(earlier.len(), Duration::ZERO);
+        for ((sum, now), earlier) in self.process_cpu.iter_mut().zip(times()).zip(earlier) {
+            *sum += now? - earlier;
+        }
         self.cpu += host::busy_time()?.saturating_sub(before);
         let (took, count) = std::mem::take(&mut self.round);
         self.means.push(took.as_nanos() as f64 / count as f64);
@@ -152,6 +169,11 @@ impl Meter {
             p99_ns: self.nanos.value_at_quantile(0.99) as f64,
             bytes_per_operation: self.bytes as f64 / operations,
             cpu_ns_per_operation: self.cpu.as_nanos() as f64 / operations,
+            process_cpu_ns: self
+                .process_cpu
+                .iter()
+                .map(|it| it.as_nanos() as f64 / operations)
+                .collect(),
         }
     }
 }

@@ -72,7 +72,7 @@ pub fn in_threads<T: Send>(
 }
 
 /// Copies random blocks of `contents`.
-pub fn copies(contents: &[u8], block: usize) -> Entrant<'_> {
+fn copies(contents: &[u8], block: usize) -> Entrant<'_> {
     let (mut buffer, mut offsets) = (Buffer::new(block), data::uniform(contents.len(), block, 1));
     Entrant::new("memcpy", move |meter| {
         meter.repeat(BATCH, |thorough| {

@@ -1,5 +1,6 @@
 //! The workloads. To add one, write its file and list it in [`ALL`].
 
+mod depth;
 mod disk;
 pub mod fronts;
 mod hit;
@@ -12,6 +13,7 @@ mod policies;
 mod postmark;
 mod recall;
 mod scaling;
+mod sizes;
 mod stream;
 mod volume;
 
@@ -44,7 +46,9 @@ pub const ALL: &[Workload] = &[
     workload("bias", "Postmark by read bias, and the cost of each operation", postmark::by_bias),
     workload("fileset", "Postmark's reads as the files outgrow the cache", postmark::by_file_set),
     workload("locality", "random reads as the working set outgrows the cache", locality::run),
-    workload("path", "where the time of a read goes, from 4K to 512K", path::run),
+    workload("path", "register or copy: what each costs, from 4K to 64M", path::run),
+    workload("sizes", "reads that go to the server, from 4K to 512K", sizes::run),
+    workload("depth", "direct requests with 32 in flight beside one, and their CPU", depth::run),
     workload("recall", "a write that recalls 1 to 256 holders", recall::run),
     workload("volume", "revalidation with and without the volume callback", volume::run),
     workload("disk", "cold, warm-disk and warm-memory reads", disk::reads),
