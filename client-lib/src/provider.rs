@@ -226,7 +226,7 @@ impl<E: Events> Provider<E> {
 
     /// The most file data that one request should carry on this link.
     pub fn largest_transfer(&self) -> usize {
-        self.slots.lock().window.largest_transfer()
+        self.slots.lock().largest_transfer()
     }
 
     /// Waits a little for the lease to be renewed. `since` is when the call began.

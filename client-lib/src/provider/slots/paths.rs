@@ -10,13 +10,16 @@ use std::time::Duration;
 
 use dafs_os::thread;
 use dafs_proto::{Op, Reply};
-use dafs_transport::Endpoint;
+use dafs_transport::{Endpoint, MAX_TRANSFER};
 
 use super::{Finished, Flight, Slots};
 use crate::provider::path::{Invitation, Mailbox, News, PathThread};
 use crate::provider::{Class, Request, SessionConnection};
 use crate::types::counters::{Count, Counters};
 use crate::{Error, Result};
+
+/// A transfer is not cut into smaller pieces than this to spread it.
+const SMALLEST_SHARE: usize = 256 << 10;
 
 /// The paths beside the current main connection.
 #[derive(Default)]
@@ -87,6 +90,13 @@ impl<E> Slots<E> {
             }
         }
         self.paths.shared = Some((mailbox, Arc::clone(counters)));
+    }
+
+    /// The most file data that one request should carry. With paths it is less, so that one large
+    /// call or one short write-back uses several.
+    pub fn largest_transfer(&self) -> usize {
+        let share = MAX_TRANSFER / (self.paths.open.len() + 1).next_power_of_two();
+        self.window.largest_transfer().min(share.max(SMALLEST_SHARE))
     }
 
     /// The path with the least data on it, if that is less than the main connection has.
