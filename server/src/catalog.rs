@@ -18,14 +18,14 @@ pub(crate) struct Catalog {
     host: Arc<Host>,
     keyring: Mutex<Arc<Keyring>>,
     /// A client that names no volume gets the first.
-    shelves: Mutex<Vec<Shelf>>,
+    named: Mutex<Vec<NamedVolume>>,
     /// The volume that each client had when the volumes last changed. One that names none must not
     /// find itself in another when it reconnects.
     earlier_volumes: Mutex<FxHashMap<u64, Arc<str>>>,
 }
 
 #[derive(Clone)]
-struct Shelf {
+struct NamedVolume {
     name: String,
     /// None while another server has it.
     volume: Option<Arc<Volume>>,
@@ -45,9 +45,9 @@ impl From<Failure> for Refusal {
 
 impl Catalog {
     pub fn new(keyring: Keyring, host: Arc<Host>, names: impl Iterator<Item = String>) -> Self {
-        let shelves = Mutex::new(names.map(|name| Shelf { name, volume: None }).collect());
+        let named = Mutex::new(names.map(|name| NamedVolume { name, volume: None }).collect());
         let keyring = Mutex::new(Arc::new(keyring));
-        Self { host, keyring, shelves, earlier_volumes: Mutex::default() }
+        Self { host, keyring, named, earlier_volumes: Mutex::default() }
     }
 
     pub fn keyring(&self) -> Arc<Keyring> {
@@ -66,26 +66,26 @@ impl Catalog {
             earlier.extend(volume.lock().sessions.values().map(|it| (it.client, name.clone())));
         }
         drop(earlier);
-        let mut shelves = self.shelves.lock();
-        let shelf = |&name: &&str| {
-            let old = shelves.iter().find(|shelf| shelf.name == name).cloned();
-            old.unwrap_or_else(|| Shelf { name: name.to_owned(), volume: None })
+        let mut named = self.named.lock();
+        let entry = |&name: &&str| {
+            let old = named.iter().find(|entry| entry.name == name).cloned();
+            old.unwrap_or_else(|| NamedVolume { name: name.to_owned(), volume: None })
         };
-        *shelves = names.iter().map(shelf).collect();
+        *named = names.iter().map(entry).collect();
         *self.keyring.lock() = Arc::new(keyring);
         volumes.into_iter().filter(|volume| !names.contains(&&*volume.name)).collect()
     }
 
     /// Serves `volume` under `name` from now on, and gives what was served before.
     pub fn put(&self, name: &str, volume: Option<Arc<Volume>>) -> Option<Arc<Volume>> {
-        let mut shelves = self.shelves.lock();
-        let shelf = shelves.iter_mut().find(|shelf| shelf.name == name)?;
-        std::mem::replace(&mut shelf.volume, volume)
+        let mut named = self.named.lock();
+        let entry = named.iter_mut().find(|entry| entry.name == name)?;
+        std::mem::replace(&mut entry.volume, volume)
     }
 
     /// The volumes that this server is serving.
     pub fn volumes(&self) -> Vec<Arc<Volume>> {
-        self.shelves.lock().iter().filter_map(|shelf| shelf.volume.clone()).collect()
+        self.named.lock().iter().filter_map(|entry| entry.volume.clone()).collect()
     }
 
     pub fn host(&self) -> &Host {
@@ -98,7 +98,7 @@ impl Catalog {
         let (permit, _) = proof.judge(&keyring, &self.host.identity)?;
         let mut names = match &self.host.cluster {
             Some(cluster) => cluster.volumes(),
-            None => self.shelves.lock().iter().map(|shelf| shelf.name.clone()).collect(),
+            None => self.named.lock().iter().map(|entry| entry.name.clone()).collect(),
         };
         names.retain(|name| permit.allows(name));
         Ok(names)
@@ -126,10 +126,10 @@ impl Catalog {
         let earlier = self.earlier_volumes.lock().get(&hello.client).cloned();
         let name = earlier.as_deref().filter(|_| hello.volume.is_empty()).unwrap_or(&hello.volume);
         let is_wanted =
-            |it: &&Shelf| permit.allows(&it.name) && (name.is_empty() || it.name == name);
-        let shelf = self.shelves.lock().iter().find(is_wanted).cloned();
-        let name = shelf.as_ref().map_or(&name[..name.floor_char_boundary(256)], |it| &it.name);
-        let volume = shelf.as_ref().and_then(|shelf| shelf.volume.clone());
+            |it: &&NamedVolume| permit.allows(&it.name) && (name.is_empty() || it.name == name);
+        let entry = self.named.lock().iter().find(is_wanted).cloned();
+        let name = entry.as_ref().map_or(&name[..name.floor_char_boundary(256)], |it| &it.name);
+        let volume = entry.as_ref().and_then(|entry| entry.volume.clone());
         if let Some(volume) = volume.filter(|volume| volume.is_owner()) {
             return Ok((volume, principal));
         }
@@ -137,7 +137,7 @@ impl Catalog {
         if let Some(refusal) = cluster.and_then(|cluster| cluster.refer(name)) {
             return Err(refusal);
         }
-        let (code, problem) = match shelf {
+        let (code, problem) = match entry {
             Some(_) => {
                 let detail = "the server is stopping, or has yet to open the volume";
                 return Err(Failure::because(libc::EAGAIN, detail).into());

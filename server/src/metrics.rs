@@ -97,7 +97,7 @@ fn answer(mut stream: TcpStream, catalog: &Catalog) -> io::Result<()> {
 
 fn render(catalog: &Catalog) -> String {
     let volumes = catalog.volumes();
-    let all: Vec<_> = volumes.iter().map(|volume| volume.lock().readings()).collect();
+    let all: Vec<_> = volumes.iter().map(|volume| volume.lock().metrics()).collect();
     let mut text = String::new();
     let _ = writeln!(text, "# HELP dafs_volumes Volumes that this server is serving.");
     let _ = writeln!(text, "# TYPE dafs_volumes gauge\ndafs_volumes {}", volumes.len());
@@ -111,8 +111,8 @@ fn render(catalog: &Catalog) -> String {
         let (name, help) = (first.name, first.help);
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         let _ = writeln!(text, "# HELP dafs_{name} {help}.\n# TYPE dafs_{name} {kind}");
-        for (label, readings) in labels.iter().zip(&all) {
-            let _ = writeln!(text, "dafs_{name}{{{label}}} {}", readings[index].value);
+        for (label, metrics) in labels.iter().zip(&all) {
+            let _ = writeln!(text, "dafs_{name}{{{label}}} {}", metrics[index].value);
         }
     }
     let (mut requests, mut recalls) = (Vec::new(), Vec::new());

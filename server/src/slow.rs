@@ -28,7 +28,7 @@ struct Window {
 }
 
 /// A line that is ready for the log, which may block.
-pub(crate) struct Line {
+pub(crate) struct SlowLine {
     volume: String,
     session: u64,
     who: String,
@@ -73,7 +73,7 @@ impl Locked<'_> {
         what: &str,
         subject: Option<(NodeId, &[u8])>,
         took: Duration,
-    ) -> Option<Line> {
+    ) -> Option<SlowLine> {
         let log = &self.volume.host.slow;
         if took < log.threshold() {
             return None;
@@ -94,11 +94,11 @@ impl Locked<'_> {
             text += &format!(" (and {left_out} more were slow since the last such line)");
         }
         let (who, label) = (session.principal.name.clone(), session.label.clone());
-        Some(Line { volume: self.volume.name.clone(), session: holder.0, who, label, text })
+        Some(SlowLine { volume: self.volume.name.clone(), session: holder.0, who, label, text })
     }
 }
 
-impl Line {
+impl SlowLine {
     pub fn log(self) {
         let Self { volume, session, who, label, text } = self;
         tracing::warn!(?volume, session, ?who, ?label, "{text}");

@@ -73,7 +73,7 @@ impl Volume {
             },
         );
         let totals: serde_json::Map<_, _> =
-            core.readings().into_iter().map(|it| (it.name.to_owned(), it.value.into())).collect();
+            core.metrics().into_iter().map(|it| (it.name.to_owned(), it.value.into())).collect();
         let referrers =
             file.map(|file| Vec::from_iter(file.referrers.lock().iter().map(|it| it.holder)));
         let clients = sessions().filter(|it| referrers.as_ref().is_none_or(|all| all.contains(it)));

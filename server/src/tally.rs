@@ -21,7 +21,7 @@ pub(crate) struct Tally {
 }
 
 /// One figure.
-pub(crate) struct Reading {
+pub(crate) struct Metric {
     /// It ends in `_total` if it only grows.
     pub name: &'static str,
     pub help: &'static str,
@@ -37,7 +37,7 @@ impl Locked<'_> {
         }
     }
 
-    pub fn readings(&self) -> Vec<Reading> {
+    pub fn metrics(&self) -> Vec<Metric> {
         let (tally, table, locks) = (&self.tally, self.table.counters(), &self.locks);
         let sum = tally.activity.total();
         let usage = || self.sessions.keys().map(|&holder| self.table.usage(holder));
@@ -96,7 +96,7 @@ impl Locked<'_> {
         gauges
             .into_iter()
             .chain(counters)
-            .map(|(name, help, value)| Reading { name, help, value })
+            .map(|(name, help, value)| Metric { name, help, value })
             .collect()
     }
 }

@@ -5,7 +5,7 @@ use std::ops;
 use crate::space::Extent;
 use crate::{BlockId, Manager};
 
-/// The number of a frame. Zero is never used, so that zeroed memory holds empty links.
+/// The number of a frame. Zero is never used, so that zeroed memory holds empty neighbours.
 pub(crate) type Index = u32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,11 +40,11 @@ pub(crate) struct Frame {
     pub rank: Rank,
     /// The number of its last reference; while prefetched, the bytes admitted before it.
     pub used: u64,
-    links: [Link; 4],
+    neighbours: [Neighbours; 4],
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Link {
+struct Neighbours {
     before: Index,
     after: Index,
 }
@@ -116,33 +116,33 @@ impl<const KIND: usize> List<KIND> {
         &self,
         frames: &'a Frames,
     ) -> impl Iterator<Item = Index> + use<'a, KIND> {
-        std::iter::successors(some(self.first), |&at| some(frames[at].links[KIND].after))
+        std::iter::successors(some(self.first), |&at| some(frames[at].neighbours[KIND].after))
     }
 
     pub fn newest_first<'a>(
         &self,
         frames: &'a Frames,
     ) -> impl Iterator<Item = Index> + use<'a, KIND> {
-        std::iter::successors(some(self.last), |&at| some(frames[at].links[KIND].before))
+        std::iter::successors(some(self.last), |&at| some(frames[at].neighbours[KIND].before))
     }
 
     pub fn push_newest(&mut self, frames: &mut Frames, index: Index) {
-        self.insert(frames, index, Link { before: self.last, after: 0 });
+        self.insert(frames, index, Neighbours { before: self.last, after: 0 });
     }
 
     pub fn push_oldest(&mut self, frames: &mut Frames, index: Index) {
-        self.insert(frames, index, Link { before: 0, after: self.first });
+        self.insert(frames, index, Neighbours { before: 0, after: self.first });
     }
 
     pub fn remove(&mut self, frames: &mut Frames, index: Index) {
-        let Link { before, after } = frames[index].links[KIND];
+        let Neighbours { before, after } = frames[index].neighbours[KIND];
         self.join(frames, before, after);
         self.len -= 1;
     }
 
     /// Puts `new`, which is on no such list, in the place of `old`.
     pub fn substitute(&mut self, frames: &mut Frames, old: Index, new: Index) {
-        let place = frames[old].links[KIND];
+        let place = frames[old].neighbours[KIND];
         self.len -= 1;
         self.insert(frames, new, place);
     }
@@ -165,7 +165,7 @@ impl<const KIND: usize> List<KIND> {
         None
     }
 
-    fn insert(&mut self, frames: &mut Frames, index: Index, place: Link) {
+    fn insert(&mut self, frames: &mut Frames, index: Index, place: Neighbours) {
         self.join(frames, place.before, index);
         self.join(frames, index, place.after);
         self.len += 1;
@@ -174,11 +174,11 @@ impl<const KIND: usize> List<KIND> {
     fn join(&mut self, frames: &mut Frames, before: Index, after: Index) {
         match before {
             0 => self.first = after,
-            _ => frames[before].links[KIND].after = after,
+            _ => frames[before].neighbours[KIND].after = after,
         }
         match after {
             0 => self.last = before,
-            _ => frames[after].links[KIND].before = before,
+            _ => frames[after].neighbours[KIND].before = before,
         }
     }
 }

@@ -56,7 +56,7 @@ pub fn open(session: Bound<'_, Session>, name: Object<'_>, flags: i32) -> PyResu
     let (py, path) = (name.py(), path_of(&name)?);
     let connection = session.get().connection(py)?;
     let options = OpenOptions::from_flags(flags, 0o666).map_err(|it| os_error(py, &it, &[]))?;
-    let cached = connection.waiter.is_settled().then(|| {
+    let cached = connection.waiter.has_no_abandoned_change().then(|| {
         let file = connection.client.open_at_once(&path, &options)?;
         Some((file.identity_at_once()?, file))
     });
@@ -198,7 +198,8 @@ impl Handle {
     }
 
     fn metadata(&self, py: Python<'_>, open: &Open) -> PyResult<Metadata> {
-        let cached = open.connection.waiter.is_settled().then(|| open.file.metadata_at_once());
+        let cached =
+            open.connection.waiter.has_no_abandoned_change().then(|| open.file.metadata_at_once());
         cached.flatten().map_or_else(|| self.call(py, open, Reads, |it, _| it.metadata()), Ok)
     }
 
@@ -210,7 +211,7 @@ impl Handle {
         mut room: Lent,
         at: u64,
     ) -> PyResult<(Lent, usize)> {
-        if room.len() <= LONGEST_AT_ONCE && open.connection.waiter.is_settled() {
+        if room.len() <= LONGEST_AT_ONCE && open.connection.waiter.has_no_abandoned_change() {
             let (file, bytes) = (&*open.file, room.room());
             if let Some(count) = copy(py, bytes.len(), || file.read_at_once(bytes, at)) {
                 return Ok((room, count));
@@ -292,7 +293,7 @@ impl Handle {
         let (py, open) = (data.py(), self.for_writing(data.py())?);
         let data = Lent::of(data, false)?;
         let (len, appends) = (data.len(), self.flags & libc::O_APPEND != 0);
-        open.connection.waiter.settle(py)?;
+        open.connection.waiter.await_abandoned_changes(py)?;
         // Taking the range first keeps threads from writing over each other.
         let at = match offset {
             Some(offset) => unsigned("offset", offset)?,
@@ -371,7 +372,7 @@ impl Handle {
         if is_read_only || open.connection.is_inherited() || self.is_left_to_a_call(&open, 2) {
             return Ok(());
         }
-        if open.connection.waiter.is_settled() && open.file.closes_at_once() {
+        if open.connection.waiter.has_no_abandoned_change() && open.file.closes_at_once() {
             return Ok(());
         }
         self.call(py, &open, Changes, |file, _| file.check())
@@ -397,7 +398,7 @@ impl Handle {
 
     fn view(&self, py: Python<'_>, offset: i64) -> PyResult<Memory> {
         let (open, at) = (self.for_reading(py)?, unsigned("offset", offset)?);
-        open.connection.waiter.settle(py)?;
+        open.connection.waiter.await_abandoned_changes(py)?;
         let view = match open.file.read_at_once(&mut [0], at) {
             Some(_) => py.detach(|| open.file.view(at)).map_err(|it| self.error(py, &it))?,
             None => self.call(py, &open, Reads, move |file, _| file.view(at))?,

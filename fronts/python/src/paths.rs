@@ -38,7 +38,10 @@ fn following(follow: bool) -> Follow {
 #[pyfunction]
 pub fn stat<'py>(session: &Session, name: &Object<'py>, follow: bool) -> PyResult<Object<'py>> {
     let (path, connection) = (path_of(name)?, session.connection(name.py())?);
-    let cached = connection.waiter.is_settled().then(|| connection.client.metadata_at_once(&path));
+    let cached = connection
+        .waiter
+        .has_no_abandoned_change()
+        .then(|| connection.client.metadata_at_once(&path));
     let metadata = match cached.flatten() {
         Some(metadata) => metadata,
         None => connection.call(name.py(), Reads, &[name], move |client| match follow {

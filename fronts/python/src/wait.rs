@@ -89,14 +89,14 @@ impl Waiter {
 
     /// Whether a call may go ahead without [`run`](Self::run), if the cache can answer it.
     #[inline]
-    pub fn is_settled(&self) -> bool {
+    pub fn has_no_abandoned_change(&self) -> bool {
         self.abandoned_changes.load(Acquire) == 0
     }
 
     /// Waits for the abandoned changes.
     #[inline]
-    pub fn settle(&self, py: Python<'_>) -> PyResult<()> {
-        while !self.is_settled() {
+    pub fn await_abandoned_changes(&self, py: Python<'_>) -> PyResult<()> {
+        while !self.has_no_abandoned_change() {
             py.detach(|| std::thread::sleep(SLICE / 4));
             py.check_signals()?;
         }
@@ -111,7 +111,7 @@ impl Waiter {
         effect: Effect,
         work: impl FnOnce(&AtomicBool) -> T + Send + 'static,
     ) -> PyResult<T> {
-        self.settle(py)?;
+        self.await_abandoned_changes(py)?;
         if !self.is_interruptible || !process::is_main_thread() {
             return Ok(py.detach(|| work(&AtomicBool::new(false))));
         }
@@ -134,8 +134,8 @@ impl Waiter {
             if let Err(raised) = py.check_signals() {
                 abandoned.store(true, Relaxed);
                 if effect == Effect::Changes {
-                    let unsettled = Unsettled::new(&self.abandoned_changes);
-                    helper.run(move || drop(unsettled));
+                    let change = AbandonedChange::new(&self.abandoned_changes);
+                    helper.run(move || drop(change));
                 }
                 return Err(raised);
             }
@@ -144,16 +144,16 @@ impl Waiter {
 }
 
 /// Counts one abandoned change for as long as it lives.
-struct Unsettled(Arc<AtomicUsize>);
+struct AbandonedChange(Arc<AtomicUsize>);
 
-impl Unsettled {
+impl AbandonedChange {
     fn new(count: &Arc<AtomicUsize>) -> Self {
         count.fetch_add(1, Relaxed);
         Self(Arc::clone(count))
     }
 }
 
-impl Drop for Unsettled {
+impl Drop for AbandonedChange {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Release);
     }

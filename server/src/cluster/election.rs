@@ -201,7 +201,7 @@ mod tests {
     }
 
     #[test]
-    fn a_tenure_ends_before_the_lease_can() {
+    fn an_ownership_lease_ends_before_the_etcd_lease_can() {
         let (_, ownership) = serving(since_boot());
         assert!(ownership.holds() && ownership.left() <= Duration::from_secs(700));
     }

@@ -28,7 +28,7 @@ use crate::{Config, Error};
 use election::Election;
 pub(crate) use etcd::Etcd;
 use registry::{Registry, Trouble};
-use roster::{Card, Offer};
+use roster::{Card, OfferedVolume};
 
 /// This server as a member of a cluster.
 pub(crate) struct Cluster {
@@ -71,7 +71,7 @@ impl Cluster {
             let unfit = |error| Error::new(format!("cannot serve {dir:?}: {error}"));
             let root = host.open_export(dir).map_err(unfit)?.root.id;
             let share = Share::join(host.storage.clone(), state_dir, dir).map_err(Error::new)?;
-            offers.push(Offer {
+            offers.push(OfferedVolume {
                 name: name.clone(),
                 path: dir.canonicalize().map_err(unfit)?.to_string_lossy().into_owned(),
                 directory: format!("{:x}-{:x}", root.inode, root.generation),

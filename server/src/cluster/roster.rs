@@ -19,12 +19,12 @@ pub(super) struct Card {
     /// Its host's boot, which tells who can reach its sockets.
     pub boot: String,
     pub addresses: Vec<String>,
-    pub volumes: Vec<Offer>,
+    pub volumes: Vec<OfferedVolume>,
 }
 
 /// A volume that a server can serve.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Offer {
+pub(super) struct OfferedVolume {
     pub name: String,
     /// For people.
     pub path: String,
@@ -59,7 +59,7 @@ pub(super) fn owner_key(volume: &str) -> String {
 }
 
 impl Card {
-    pub fn new(boot: u64, addresses: Vec<String>, volumes: Vec<Offer>) -> Self {
+    pub fn new(boot: u64, addresses: Vec<String>, volumes: Vec<OfferedVolume>) -> Self {
         Self { version: CARD_VERSION, boot: format!("{boot:016x}"), addresses, volumes }
     }
 
@@ -79,7 +79,7 @@ impl Card {
     fn clash(&self, other: &Self) -> Option<String> {
         let pairs = self.volumes.iter().flat_map(|it| other.volumes.iter().map(move |to| (it, to)));
         let server = other.name();
-        pairs.into_iter().find_map(|(Offer { name, path, directory, state }, theirs)| {
+        pairs.into_iter().find_map(|(OfferedVolume { name, path, directory, state }, theirs)| {
             let (same_name, same_state) = (*name == theirs.name, *state == theirs.state);
             if same_name && *directory != theirs.directory {
                 Some(format!(

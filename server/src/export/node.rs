@@ -25,7 +25,7 @@ pub(crate) type Names = SmallVec<[(Arc<Node>, Arc<[u8]>); 1]>;
 /// It lives while a session refers to it or to something beneath it.
 pub(crate) struct Node {
     pub id: NodeId,
-    /// With `basis` and `Place::life`, its [`Mark`].
+    /// With `basis` and `Location::life`, its [`Mark`].
     pub(super) key: Inode,
     pub(super) basis: Basis,
     pub(super) file_system: Arc<FileSystem>,
@@ -37,11 +37,11 @@ pub(crate) struct Node {
     pub watched: Watched,
     /// Held during a sync.
     pub syncing: Mutex<()>,
-    pub(super) place: Mutex<Place>,
+    pub(super) place: Mutex<Location>,
 }
 
 #[derive(Default)]
-pub(super) struct Place {
+pub(super) struct Location {
     names: Names,
     pub descriptor: Option<Arc<Descriptor>>,
     /// The descriptor is the only way to it, so it stays.
@@ -71,7 +71,7 @@ impl Node {
             referrers: Mutex::default(),
             watched: Watched::default(),
             syncing: Mutex::default(),
-            place: Mutex::new(Place { seen: stat.fingerprint(), life, ..Place::default() }),
+            place: Mutex::new(Location { seen: stat.fingerprint(), life, ..Location::default() }),
         }
     }
 

@@ -8,7 +8,7 @@ use dafs_proto::{Failure, Lock, LockRecovery, Mode, Range};
 pub(super) struct FileLocks {
     pub pieces: Vec<Piece>,
     /// Oldest first.
-    pub waiters: Vec<Waiter>,
+    pub waiters: Vec<LockWaiter>,
 }
 
 /// A locked range.
@@ -35,7 +35,7 @@ pub(crate) enum State {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Waiter {
+pub(crate) struct LockWaiter {
     pub client: u64,
     pub ticket: u64,
     pub lock: Lock,
@@ -49,7 +49,7 @@ fn exclude(one: &Lock, other: &Lock) -> bool {
     meet(one, other) && one.mode.max(other.mode) == Mode::Exclusive
 }
 
-impl Waiter {
+impl LockWaiter {
     pub fn conflicts(&self, client: u64, lock: &Lock) -> bool {
         (self.client, self.lock.owner) != (client, lock.owner) && exclude(&self.lock, lock)
     }

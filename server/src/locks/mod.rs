@@ -8,7 +8,7 @@ use dafs_coherence::Claim;
 use dafs_proto::{Callback, Failure};
 
 pub(crate) use file::State;
-pub(crate) use strong::{Change, load, stored_nodes};
+pub(crate) use strong::{LockChange, load, stored_nodes};
 #[cfg(test)]
 pub(crate) use table::Stored;
 pub(crate) use table::{LockTable, Taken};
@@ -29,7 +29,7 @@ impl Locked<'_> {
             let (client, asker) = (answer.client, Asker::Ticket(answer.ticket));
             match answer.result {
                 Ok(Taken::Reserved(number)) => {
-                    let change = Change::Lock(answer.lock, number);
+                    let change = LockChange::Lock(answer.lock, number);
                     self.store_lock_change(client, answer.node, change, asker);
                 }
                 result => self.tell(client, asker, result.map(drop)),

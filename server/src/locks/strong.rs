@@ -21,7 +21,7 @@ const FILE: &str = "locks";
 
 /// A change to a client's strong locks.
 #[derive(Clone, Copy)]
-pub(crate) enum Change {
+pub(crate) enum LockChange {
     /// With the number of its reservation.
     Lock(Lock, u64),
     Unlock(Lock),
@@ -42,7 +42,7 @@ pub(crate) fn stored_nodes(store: &Store) -> io::Result<Vec<NodeId>> {
 impl Locked<'_> {
     /// First brings everyone's delayed writes home: those from before a lock belong in its undo
     /// data, and those from before an unlock must be safe.
-    pub fn store_lock_change(&mut self, client: u64, id: NodeId, change: Change, asker: Asker) {
+    pub fn store_lock_change(&mut self, client: u64, id: NodeId, change: LockChange, asker: Asker) {
         let node = self.holder_of(client).and_then(|holder| self.node(holder, id));
         self.try_claimed(&[Need::data(id, Range::ALL, Mode::Shared)], move |volume, claimed| {
             let prepared = match node {
@@ -50,7 +50,7 @@ impl Locked<'_> {
                     .map_err(|refusal| io::Error::other(refusal.detail))
                     .and_then(|()| volume.prepare(&node, change)),
                 // The file is gone, and so nothing is left to keep safe.
-                None if !matches!(change, Change::Lock(..)) => Ok(()),
+                None if !matches!(change, LockChange::Lock(..)) => Ok(()),
                 None => Err(io::Error::from_raw_os_error(libc::ESTALE)),
             };
             let _in_turn = volume.storing.lock();
@@ -59,27 +59,27 @@ impl Locked<'_> {
                 && let mut core = volume.lock()
                 && core.waiting.lock_outcome(claim).is_none()
             {
-                if let Change::Lock(_, number) = change {
+                if let LockChange::Lock(_, number) = change {
                     core.locks.abort(id, number);
                 }
                 drop(core);
                 return volume.sweep_undo();
             }
             let apply = |table: &mut LockTable| match change {
-                Change::Fail(lock) => Some(table.fail(client, id, &lock)),
-                Change::Lock(_, number) => table.confirm(id, number).then_some(Ok(())),
-                Change::Unlock(lock) => Some(table.unlock(client, id, &lock)),
+                LockChange::Fail(lock) => Some(table.fail(client, id, &lock)),
+                LockChange::Lock(_, number) => table.confirm(id, number).then_some(Ok(())),
+                LockChange::Unlock(lock) => Some(table.unlock(client, id, &lock)),
             };
             let stored = prepared.and_then(|()| volume.store_locks(|draft| drop(apply(draft))));
             let mut core = volume.lock();
             let result = match (&stored, change) {
                 (Ok(()), _) => apply(&mut core.locks),
-                (Err(error), Change::Lock(_, number)) => {
+                (Err(error), LockChange::Lock(_, number)) => {
                     core.locks.abort(id, number).then(|| Err(failure(error)))
                 }
                 (Err(error), _) => Some(Err(failure(error))),
             };
-            if matches!(change, Change::Fail(_)) {
+            if matches!(change, LockChange::Fail(_)) {
                 core.recover_locks();
             }
             let took_effect = result == Some(Ok(()));
@@ -138,11 +138,11 @@ impl Volume {
         self.sweep_undo();
     }
 
-    fn prepare(self: &Arc<Self>, node: &Arc<Node>, change: Change) -> io::Result<()> {
+    fn prepare(self: &Arc<Self>, node: &Arc<Node>, change: LockChange) -> io::Result<()> {
         let file = self.open_to_roll_back(node)?;
         self.sync(node, &file)?;
         match change {
-            Change::Lock(lock, number) if lock.recovery == LockRecovery::AutoRecover => {
+            LockChange::Lock(lock, number) if lock.recovery == LockRecovery::AutoRecover => {
                 self.store.save_undo(number, &file, lock.range)
             }
             _ => Ok(()),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use borsh::{BorshDeserialize, BorshSerialize};
 use dafs_proto::{Failure, Lock, LockFamily, LockRecovery, Mode, NodeId, Range};
 
-use super::file::{FileLocks, Piece, State, Waiter};
+use super::file::{FileLocks, LockWaiter, Piece, State};
 
 /// Locked ranges and waiting requests that one client may have in a volume.
 pub(crate) const MAX_LOCKS: usize = 16_384;
@@ -92,7 +92,7 @@ impl LockTable {
         self.files.iter().flat_map(|(&node, file)| file.pieces.iter().map(move |it| (node, it)))
     }
 
-    pub fn waiters(&self) -> impl Iterator<Item = (NodeId, &Waiter)> {
+    pub fn waiters(&self) -> impl Iterator<Item = (NodeId, &LockWaiter)> {
         self.files.iter().flat_map(|(&node, file)| file.waiters.iter().map(move |it| (node, it)))
     }
 
@@ -136,7 +136,7 @@ impl LockTable {
             if lock.family == LockFamily::Whole && !file.has_strong(client, &lock) {
                 file.remove(client, &lock);
             }
-            file.waiters.push(Waiter { client, ticket, lock });
+            file.waiters.push(LockWaiter { client, ticket, lock });
         });
         self.serve(node);
         Ok(Taken::Queued)
@@ -261,7 +261,7 @@ impl LockTable {
     fn serve(&mut self, node: NodeId) {
         let mut at = 0;
         while let Some(file) = self.files.get(&node)
-            && let Some(&Waiter { client, ticket, lock }) = file.waiters.get(at)
+            && let Some(&LockWaiter { client, ticket, lock }) = file.waiters.get(at)
         {
             let whole = file.check_whole(&lock);
             if whole.is_ok()
@@ -282,7 +282,7 @@ impl LockTable {
     }
 
     /// Whoever holds a lock does not queue behind waiters, since they may be waiting for that lock.
-    fn is_behind(&self, earlier: &[Waiter], client: u64, lock: &Lock) -> bool {
+    fn is_behind(&self, earlier: &[LockWaiter], client: u64, lock: &Lock) -> bool {
         let is_own =
             |it: &Piece| (it.client, it.lock.owner) == (client, lock.owner) && !it.has_failed();
         earlier.iter().any(|waiter| waiter.conflicts(client, lock))

@@ -5,7 +5,7 @@ use rustix::io::Errno;
 
 use super::claims::would_wait;
 use super::{Result, Step, Stop, refuse};
-use crate::locks::{Asker, Change, Taken};
+use crate::locks::{Asker, LockChange, Taken};
 use crate::volume::{Locked, Phase};
 
 impl Step<'_> {
@@ -43,7 +43,7 @@ impl Step<'_> {
         match core.locks.lock(client, id, lock, ticket.filter(|_| !reclaim))? {
             Taken::Held => Ok(Outcome::Done),
             Taken::Queued => Ok(Outcome::Queued),
-            Taken::Reserved(number) => self.store(core, id, Change::Lock(lock, number)),
+            Taken::Reserved(number) => self.store(core, id, LockChange::Lock(lock, number)),
         }
     }
 
@@ -66,8 +66,8 @@ impl Step<'_> {
         let client = self.client(&core)?;
         match core.locks.has_strong(client, id, &lock) {
             true if !self.is_first() => Err(would_wait()),
-            true if failed => self.store(core, id, Change::Fail(lock)),
-            true => self.store(core, id, Change::Unlock(lock)),
+            true if failed => self.store(core, id, LockChange::Fail(lock)),
+            true => self.store(core, id, LockChange::Unlock(lock)),
             false => Ok(core.locks.unlock(client, id, &lock).map(|()| Outcome::Done)?),
         }
     }
@@ -112,7 +112,7 @@ impl Step<'_> {
         }
     }
 
-    fn store(&self, mut core: Locked<'_>, node: NodeId, change: Change) -> Result<Outcome> {
+    fn store(&self, mut core: Locked<'_>, node: NodeId, change: LockChange) -> Result<Outcome> {
         let client = self.client(&core)?;
         core.waiting.await_lock_change(self.claim);
         core.store_lock_change(client, node, change, Asker::Request(self.claim));

@@ -49,7 +49,7 @@ pub(crate) struct Earlier {
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
-struct Volume {
+struct VolumeRecord {
     lease_millis: u64,
     /// For people who wonder whose directory this is.
     export: Vec<u8>,
@@ -71,7 +71,7 @@ impl Store {
             Some(ownership) => store.ownership = ownership,
             None => store.lock(&export, File::try_lock)?,
         }
-        let stored = store.read::<Volume>("volume")?;
+        let stored = store.read::<VolumeRecord>("volume")?;
         let mut clients = Vec::new();
         for (prefix, trusted) in [(TRUSTED, true), (EXPIRED, false)] {
             clients.extend(store.numbered(prefix)?.into_iter().map(|id| (id, trusted)));
@@ -81,7 +81,10 @@ impl Store {
         let longest = if clients.is_empty() { lease } else { lease.max(before) };
         if stored.is_none() || longest != before {
             let export = export.as_os_str().as_bytes().to_vec();
-            store.write("volume", &Volume { lease_millis: longest.as_millis() as u64, export })?;
+            store.write(
+                "volume",
+                &VolumeRecord { lease_millis: longest.as_millis() as u64, export },
+            )?;
         }
         Ok((store, Earlier { lease: before, clients }))
     }

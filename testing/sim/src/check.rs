@@ -56,7 +56,7 @@ pub fn check(history: &History) -> Result<(), String> {
             }
         }
     }
-    ledger::check(&history.tenures)
+    ledger::check(&history.lock_periods)
 }
 
 /// With no faults, no call has a reason to wait for a lease or a time limit.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::cells::{File, Value};
-use crate::ledger::Tenure;
+use crate::ledger::LockPeriod;
 use crate::scheduler::{self, Host, Process};
 
 /// From when to when, in true time.
@@ -31,7 +31,7 @@ pub struct History {
     pub disk_errors: Vec<Span>,
     /// When the export stalled. That excuses a time-out of a client that had to connect meanwhile.
     pub disk_stalls: Vec<Span>,
-    pub tenures: Vec<Tenure>,
+    pub lock_periods: Vec<LockPeriod>,
 }
 
 #[derive(Clone, Debug)]
@@ -68,7 +68,7 @@ pub enum Action {
     /// `fsync`; of all files, a flush or a disconnect.
     Sync,
     Lock,
-    /// The reads, writes and sync of a [`Tenure`].
+    /// The reads, writes and sync of a [`LockPeriod`].
     UnderLock,
     Unlock,
     /// Fails if the client has counted a delayed write as lost.

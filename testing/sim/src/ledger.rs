@@ -16,7 +16,7 @@ const LEDGER: Option<File> = Some(File::Ledger);
 
 /// A time in which a lock was held, as a sync or an unlock that reported no loss has shown.
 #[derive(Clone, Debug)]
-pub struct Tenure {
+pub struct LockPeriod {
     #[expect(dead_code, reason = "it is printed")]
     host: Host,
     is_shared: bool,
@@ -57,13 +57,14 @@ pub fn transact(client: &Client, updates: bool, latency: Duration) {
             abort()
         };
     }
-    let tenure = Tenure { host, is_shared: lock.is_shared(), span: start..end, seen, committed: 0 };
+    let period =
+        LockPeriod { host, is_shared: lock.is_shared(), span: start..end, seen, committed: 0 };
     if syncs {
-        history::with(|it| it.tenures.push(tenure));
+        history::with(|it| it.lock_periods.push(period));
         make(LEDGER, Action::Close, || open.close());
     } else if make(LEDGER, Action::Unlock, || open.unlock(&lock)).is_some() {
         let committed = if updates { value } else { 0 };
-        history::with(|it| it.tenures.push(Tenure { committed, ..tenure }));
+        history::with(|it| it.lock_periods.push(LockPeriod { committed, ..period }));
     }
 }
 
@@ -89,21 +90,21 @@ fn abort() {
 }
 
 /// Locks exclude each other, and an update is there whole or not at all.
-pub fn check(tenures: &[Tenure]) -> std::result::Result<(), String> {
-    for (index, tenure) in tenures.iter().enumerate() {
-        if tenure.seen.iter().any(|&value| value != tenure.seen[0]) {
-            return Err(format!("half an update shows under a lock\n  {tenure:?}"));
+pub fn check(lock_periods: &[LockPeriod]) -> std::result::Result<(), String> {
+    for (index, period) in lock_periods.iter().enumerate() {
+        if period.seen.iter().any(|&value| value != period.seen[0]) {
+            return Err(format!("half an update shows under a lock\n  {period:?}"));
         }
-        for other in tenures[..index].iter().chain(&tenures[index + 1..]) {
-            let broken = if overlap(&other.span, &tenure.span) {
-                (!other.is_shared || !tenure.is_shared).then_some("two hold a lock at once")
+        for other in lock_periods[..index].iter().chain(&lock_periods[index + 1..]) {
+            let broken = if overlap(&other.span, &period.span) {
+                (!other.is_shared || !period.is_shared).then_some("two hold a lock at once")
             } else {
                 let is_missed =
-                    other.span.end < tenure.span.start && tenure.seen[0] < other.committed;
+                    other.span.end < period.span.start && period.seen[0] < other.committed;
                 is_missed.then_some("a finished update is undone")
             };
             if let Some(broken) = broken {
-                return Err(format!("{broken}\n  {other:?}\n  {tenure:?}"));
+                return Err(format!("{broken}\n  {other:?}\n  {period:?}"));
             }
         }
     }

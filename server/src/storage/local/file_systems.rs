@@ -23,7 +23,7 @@ const XFS: u32 = libc::XFS_SUPER_MAGIC as u32;
 
 /// A line of `/proc/self/mountinfo`.
 #[derive(Debug, PartialEq, Eq)]
-struct Line {
+struct MountLine {
     device: u64,
     point: PathBuf,
     kind: String,
@@ -69,7 +69,7 @@ pub(super) fn usage(file: &File) -> Result<Usage> {
 }
 
 pub(super) fn mounted_beneath(root: &Path) -> io::Result<Vec<Mount>> {
-    let inside = |Line { device, point, kind, .. }| {
+    let inside = |MountLine { device, point, kind, .. }| {
         let point = point.strip_prefix(root).ok()?.to_owned();
         // What autofs has mounted has a line of its own.
         (point != Path::new("") && kind != "autofs").then_some(Mount { device, point })
@@ -80,18 +80,18 @@ pub(super) fn mounted_beneath(root: &Path) -> io::Result<Vec<Mount>> {
 }
 
 /// Every mount that the server sees.
-fn all() -> io::Result<Vec<Line>> {
+fn all() -> io::Result<Vec<MountLine>> {
     Ok(fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
-fn parse(line: &[u8]) -> Option<Line> {
+fn parse(line: &[u8]) -> Option<MountLine> {
     let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
     let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
     let dash = fields.iter().rposition(|field| *field == b"-").filter(|&at| at > 5)?;
     let text = |at: usize| fields.get(at).map(|field| String::from_utf8_lossy(field).into_owned());
     // A source that is called "-" follows the real separator.
     let dash = if fields[dash - 2] == b"-" { dash - 2 } else { dash };
-    Some(Line {
+    Some(MountLine {
         device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
         point: OsString::from_vec(unescape(fields[4])).into(),
         kind: text(dash + 1)?,
@@ -116,7 +116,7 @@ mod tests {
 
     #[test]
     fn a_line_is_read_whatever_its_names() {
-        let expected = Line {
+        let expected = MountLine {
             device: rustix::fs::makedev(0, 45),
             point: "/srv/a b\\c".into(),
             kind: "overlay".into(),
