@@ -20,9 +20,10 @@ pub fn run(site: &Site, report: &mut Report) -> Result<()> {
     for target in site.targets.iter().filter(|target| target.transport != "shm") {
         let (mut reads, mut writes) = (Vec::new(), Vec::new());
         for count in [2, 1] {
-            reads.push(scan(Box::new(connect(site, target, count, len)?), &path, len)?);
+            reads.push(scan(Box::new(connect(site, target, count, len / 4)?), &path, len)?);
             let written = site.path(&format!("written-{}-{count}", target.transport));
-            let writer = Box::new(connect(site, target, count, len)?);
+            // The default size: a small cache writes back too little at a time to fill two links.
+            let writer = Box::new(connect(site, target, count, 256 * MIB)?);
             writes.push(overwrite(writer, &written, &contents)?);
         }
         // Only a second link can be expected to add anything.
@@ -40,10 +41,10 @@ pub fn run(site: &Site, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-/// A client with all its connections, and a cache that a file of `len` bytes does not fit.
-fn connect(site: &Site, target: &Target, count: usize, len: usize) -> Result<Dafs> {
+/// A client with all its connections, and a cache of that many bytes.
+fn connect(site: &Site, target: &Target, count: usize, cache: usize) -> Result<Dafs> {
     let name = format!("connections={count}");
-    let dafs = site.dafs(target, &name, &format!("{name}&cache={}", len / 4))?;
+    let dafs = site.dafs(target, &name, &format!("{name}&cache={cache}"))?;
     let deadline = Instant::now() + JOINING;
     while counter(&dafs.client, "paths")? < (count - 1) as f64 {
         ensure!(Instant::now() < deadline, "the server takes no second connection; upgrade it");
