@@ -44,7 +44,7 @@ pub(crate) struct Count {
     pub failed: u64,
     pub read: u64,
     pub written: u64,
-    /// From the arrival of each to its reply.
+    /// The sum of the times from each request's arrival to its reply.
     pub nanos: u64,
 }
 
@@ -138,7 +138,7 @@ impl Count {
             match pair {
                 (_, Outcome::Read(count)) => sum.read += u64::from(*count),
                 (_, Outcome::Inline(bytes)) => sum.read += bytes.len() as u64,
-                // Its bytes stay on the server.
+                // A copy moves no bytes to or from the client.
                 (Op::Copy { .. }, _) => {}
                 (_, Outcome::Wrote { count, .. }) => sum.written += u64::from(*count),
                 (Op::WriteBack { data: Data::Inline(bytes), .. }, _) => {

@@ -27,7 +27,7 @@ pub(crate) struct Catalog {
 #[derive(Clone)]
 struct NamedVolume {
     name: String,
-    /// None while another server has it.
+    /// None while another server of the cluster owns the volume.
     volume: Option<Arc<Volume>>,
 }
 
@@ -54,7 +54,8 @@ impl Catalog {
         self.keyring.lock().clone()
     }
 
-    /// Takes up new keys, and these names in this order. It gives the volumes that have none of them.
+    /// Replaces the keys and the list of volume names. Gives the volumes whose names are no longer
+    /// listed.
     pub fn change(&self, keyring: Keyring, names: &[&str]) -> Vec<Arc<Volume>> {
         let volumes = self.volumes();
         let mut earlier = self.earlier_volumes.lock();

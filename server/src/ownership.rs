@@ -14,7 +14,7 @@ const ENDLESS: u64 = u64::MAX;
 pub(crate) struct OwnershipLease(AtomicU64);
 
 impl OwnershipLease {
-    /// That of a server without a cluster.
+    /// The lease of a server that is in no cluster.
     pub fn endless() -> Self {
         Self(AtomicU64::new(ENDLESS))
     }

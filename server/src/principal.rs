@@ -10,7 +10,7 @@ use crate::config::{Keyring, Permit};
 /// The user and group that a squashed root acts as.
 pub(crate) const NOBODY: u32 = 65_534;
 
-/// What a client has shown. It keeps its meaning when the keys are read again.
+/// How a client has authenticated. The server judges it anew when the keys are read again.
 #[derive(Debug)]
 pub(crate) enum Proof {
     Key {

@@ -12,26 +12,28 @@ use crate::syncs::{Syncs, Unsynced};
 pub(crate) struct Referrers {
     /// Sorted by holder.
     list: SmallVec<[Reference; 1]>,
-    /// Changes to the data or names, by anyone.
+    /// Counts the changes to the node's data or names, by anyone.
     changes: u64,
     pub syncs: Syncs,
     /// Whether any reference has denied access, which is rare.
     contested: bool,
-    /// It has lost its last link, and lives on for those who have it open.
+    /// The node has lost its last link, and lives on for the sessions that have it open.
     pub removed: bool,
 }
 
 pub(crate) struct Reference {
     pub holder: Holder,
-    /// Of the latest entry.
+    /// The serial of the latest `Entry` for the node that the session was sent.
     pub serial: u64,
-    /// What turns the node's count of changes into this session's version.
+    /// Added to the node's count of changes, this gives the version that the session sees.
     bias: u64,
-    /// As reported or opened. Its serial is that of the latest entry that opened the node.
+    /// How the session has the node open, by its last report and its opens since. The serial is that
+    /// of the latest entry that opened the node.
     opens: Opens,
-    /// What it may have the node open for.
+    /// The rights for which the session may have the node open, including opens that it has not
+    /// reported.
     pub may: Rights,
-    /// It was granted the attributes since it last reported, so `opens` may be out of date.
+    /// The session was granted the attributes since its last report, so `opens` may be out of date.
     pub silent: bool,
     pub unsynced: Unsynced,
 }
@@ -41,17 +43,18 @@ impl Reference {
         self.silent || self.opens.access != Rights::NONE
     }
 
-    /// What it was last known to have the node open for, and to deny to others.
+    /// What the session was last known to have the node open for, and to deny to others.
     pub fn access_and_denial(&self) -> (Rights, Rights) {
         (self.opens.access, self.opens.deny)
     }
 
-    /// Whether an open has crossed what the client said when it knew the entry with this serial.
+    /// Whether the node was opened by an entry later than `serial`. A report that quotes `serial`
+    /// then predates that open.
     pub fn was_opened_after(&self, serial: u64) -> bool {
         serial < self.opens.serial
     }
 
-    /// Takes the client's word for how it has the node open, but gives it no new right.
+    /// Applies the client's report of how it has the node open. A report gives no new right.
     pub fn report(&mut self, report: Opens, holds_attrs: bool) {
         if report.turn < self.opens.turn {
             return;

@@ -108,7 +108,7 @@ impl Server {
             Self { config: settings, metrics, host, catalog, acceptor, listeners, new_key };
         if server.host.storage.has_outside_writers() {
             let catalog = Arc::downgrade(&server.catalog);
-            // It is left to end by itself, because a path on a network file system may never answer.
+            // Nobody joins this thread, because a path on a network file system may never answer.
             thread::spawn("dafs-exports", move || check_paths(&catalog)).map_err(Error::new)?;
         }
         if let Some(cluster) = &server.host.cluster {

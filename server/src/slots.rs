@@ -10,7 +10,7 @@ use dafs_proto::{Failure, Op, Outcome, Reply};
 pub(crate) enum Admission {
     Run,
     Replay(Reply),
-    /// It is running, and will be answered.
+    /// The same request is still running, and will be answered.
     Ignore,
     /// The client broke the rules.
     Refuse(&'static str),
@@ -24,7 +24,8 @@ pub(crate) struct Slots(Vec<Slot>);
 struct Slot {
     sequence: u64,
     running: bool,
-    /// Since when the server has been at the request, unless that waits for other clients.
+    /// Since when the server has been working on the request. None while the request waits for other
+    /// clients.
     working: Option<Duration>,
     /// None if the request may simply run again.
     reply: Option<Reply>,

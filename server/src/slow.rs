@@ -23,7 +23,7 @@ pub(crate) struct SlowLog {
 struct Window {
     second: u64,
     lines: u32,
-    /// Since the last line.
+    /// How many lines were left out since the last one that was logged.
     left_out: u64,
 }
 

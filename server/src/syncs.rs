@@ -30,7 +30,7 @@ pub(crate) struct Unsynced {
 
 struct SyncFailure {
     errno: Errno,
-    /// The connection on which the session was told. On another it is told again, because the
+    /// The connection on which the session was told of the failure. On another it is told again: the
     /// reply may have been lost.
     told_on: Option<u64>,
 }

@@ -8,7 +8,8 @@ use dafs_os::sync::Mutex;
 use dafs_proto::{Attr, NodeId, Time};
 use rustc_hash::FxHashMap;
 
-/// At least this many files are remembered, and at most twice as many. It just fills a hash table.
+/// At least this many files are remembered, and at most twice as many. The number is the most that
+/// fits a hash table of 2^17 slots.
 const GENERATION: usize = 7 << 14;
 
 #[derive(Default)]

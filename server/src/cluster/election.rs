@@ -21,20 +21,21 @@ pub(super) struct Election {
     /// Until when the lease holds for sure.
     sure_until: Duration,
     pub seats: Vec<Seat>,
-    /// It takes no more volumes.
+    /// The server is stopping, and takes no more volumes.
     pub retiring: bool,
 }
 
 pub(super) struct Seat {
     pub volume: String,
-    /// From before the volume is opened until it has been closed.
+    /// Set from before the volume is opened until it has been closed.
     pub ownership: Option<Arc<OwnershipLease>>,
     leaving: Option<Leaving>,
-    /// Before this, it leaves a vacancy to the others.
+    /// Before this time, the server does not stand for the volume even if it has no owner.
     abstains_until: Duration,
 }
 
-/// It is giving up the key that was written at `modified`. Until a reading shows another, the step
+/// The server is giving up the key that was written at `modified`. Until a reading shows another,
+/// that
 /// may yet take effect, so the volume stays closed.
 #[derive(Clone, Copy)]
 struct Leaving {
@@ -73,7 +74,7 @@ impl Election {
         }
     }
 
-    /// The key of the seat's volume, if this server holds it: when it was written.
+    /// If this server holds the owner's key of the seat's volume: the revision that wrote the key.
     fn held(&self, seat: &Seat) -> Option<i64> {
         let owner = self.roster.owner(&seat.volume)?;
         (Some(owner.lease) == self.lease).then_some(owner.modified)

@@ -1,4 +1,5 @@
-//! All talk with etcd.
+//! The threads that talk to etcd: one renews the lease and runs the election, and one watches the
+//! keys.
 
 use std::sync::Arc;
 use std::time::Duration;

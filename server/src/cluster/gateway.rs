@@ -25,7 +25,7 @@ const NO_GATEWAY: &str = "it has no JSON gateway at /v3 (404 Not Found); dafs ne
 pub(super) struct Gateway {
     agent: Agent,
     endpoints: Vec<String>,
-    /// Counts through the endpoints. It moves on when one fails.
+    /// Picks the endpoint in use. It is increased when that endpoint fails.
     current: AtomicUsize,
     login: Option<Value>,
     token: Mutex<Option<String>>,

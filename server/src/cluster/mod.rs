@@ -34,7 +34,7 @@ use roster::{Card, OfferedVolume};
 pub(crate) struct Cluster {
     registry: Arc<dyn Registry>,
     card: Card,
-    /// The life that it asks for its etcd lease.
+    /// The time to live that the server asks etcd to give its lease.
     lease_time: Duration,
     directories: Vec<PathBuf>,
     state_dir: PathBuf,
@@ -109,7 +109,7 @@ impl Cluster {
         let etcd_sync =
             thread::spawn("dafs-etcd", move || etcd_sync.sync_with_etcd()).map_err(Error::new)?;
         self.shared.lock().etcd_sync = Some(etcd_sync);
-        // It is left to end by itself, because a watch cannot be interrupted.
+        // Nobody joins this thread, because a watch cannot be interrupted.
         thread::spawn("dafs-etcd-watch", move || watcher.watch()).map_err(Error::new)?;
         while self.do_duty(host, catalog) {}
         self.shared.lock().failure.take().map_or(Ok(()), Err)?;
@@ -120,7 +120,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// From now on it opens and closes no volume, but keeps those that it has.
+    /// From now on the supervisor opens and closes no volume. The server keeps the volumes that it
+    /// has.
     pub fn retire(&self) {
         let mut shared = self.shared.lock();
         shared.election.retiring = true;

@@ -15,13 +15,15 @@ use crate::catalog::Refusal;
 const MAX_STANDBYS: usize = 32;
 
 impl Cluster {
-    /// As of now, unless etcd is in trouble. Referrals by older ones could lead in a circle.
+    /// The roster as of now, unless etcd is failing. Referrals by older rosters could lead in a
+    /// circle.
     fn fresh_roster(&self) -> Arc<Roster> {
         self.refresh();
         self.shared.lock().election.roster.clone()
     }
 
-    /// A socket is of use only on its own host.
+    /// The URLs of a volume at the server with this card. Its `shm` sockets are left out unless it is
+    /// on this host.
     fn urls(&self, card: &Card, volume: &str) -> Vec<String> {
         let usable = |url: &&String| !url.starts_with("shm:") || card.is_beside(&self.card);
         card.addresses.iter().filter(usable).map(|url| format!("{url}/{volume}")).collect()

@@ -16,7 +16,8 @@ const CARD_VERSION: u32 = 1;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Card {
     version: u32,
-    /// Its host's boot, which tells who can reach its sockets.
+    /// The boot number of the server's host. Servers with the same one can reach each other's
+    /// sockets.
     pub boot: String,
     pub addresses: Vec<String>,
     pub volumes: Vec<OfferedVolume>,
@@ -26,7 +27,7 @@ pub(super) struct Card {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct OfferedVolume {
     pub name: String,
-    /// For people.
+    /// The export's path, only for messages.
     pub path: String,
     /// Identifies the directory.
     pub directory: String,

@@ -18,7 +18,7 @@ use crate::watch::CloseCount;
 /// The most descriptors that are cached, however many the process may have.
 const MAX_CACHED: usize = 16 << 10;
 
-/// An open file. Whoever uses it keeps it open, also after it has left the cache.
+/// An open file of a node. It stays open while anyone uses it, even after the cache has evicted it.
 pub(crate) struct Descriptor {
     /// Fields are dropped in order, so this and `_closed` enclose the close of `file`.
     _closing: Option<CloseCount>,
@@ -48,7 +48,7 @@ impl Deref for Descriptor {
     }
 }
 
-/// Counts as one while it lives.
+/// Adds one to a shared count until it is dropped.
 pub(super) struct Counted(Arc<AtomicUsize>);
 
 /// One of the descriptors that may not be evicted.
@@ -133,7 +133,7 @@ impl Descriptors {
         }
     }
 
-    /// Closes all that can be opened again.
+    /// Closes every cached descriptor whose file can be opened again.
     pub fn clear(&self) {
         let nodes = std::mem::take(&mut *self.queue.lock());
         nodes.iter().filter_map(Weak::upgrade).for_each(|node| node.close());

@@ -48,12 +48,12 @@ pub(crate) struct Honored<'a> {
 type At<'a> = (&'a File, &'a [u8]);
 
 impl FileSystem {
-    /// The mark of the file at `at`, apart from its links.
+    /// The mark of the file at `at`, as if a copy-up never parted its links.
     pub fn mark(&self, storage: &dyn Storage, at: At<'_>, stat: &Stat) -> Mark {
         self.mark_and_origin(storage, at, stat).0
     }
 
-    /// With whether the file comes from a lower layer.
+    /// As `mark`, and tells whether the file comes from a lower layer of an overlayfs.
     fn mark_and_origin(
         &self,
         storage: &dyn Storage,
@@ -144,7 +144,7 @@ impl Export {
             && self.bears(node, self.marks(file_system, at, stat).1, stat)
     }
 
-    /// A file's mark apart from its links, and with regard to them.
+    /// Two marks of a file: as if a copy-up never parted its links, and the one that allows for that.
     fn marks(&self, of: &FileSystem, at: At<'_>, stat: &Stat) -> (Mark, Mark) {
         let (plain, is_lower) = of.mark_and_origin(&*self.storage, at, stat);
         let overlay = of.overlay.as_ref().filter(|_| stat.attr.format() == libc::S_IFREG);

@@ -37,7 +37,8 @@ pub(crate) struct Export {
     nodes: Mutex<Index>,
     /// The file systems that lookups have met, by their devices.
     file_systems: Mutex<FxHashMap<u64, Arc<FileSystem>>>,
-    /// The former ids that files may take, each with how many have asked for that.
+    /// The former ids that files may take, each with the number of [`Export::honor`] calls that name
+    /// it.
     honored: Mutex<FxHashMap<NodeId, usize>>,
     /// Whether any file was opened for writing.
     has_written: AtomicBool,
@@ -103,7 +104,8 @@ impl Export {
         })
     }
 
-    /// Moves whenever a change is complete, before its claim ends.
+    /// A count that grows whenever a change is complete, before that change's claim ends. If it has
+    /// not moved since a `stat`, that `stat` is still right.
     pub fn epoch(&self) -> u64 {
         self.changes.load(Ordering::SeqCst)
     }
@@ -129,7 +131,8 @@ impl Export {
         self.nodes.lock().by_key.values().filter_map(Weak::upgrade).collect()
     }
 
-    /// `new`, unless another thread has just made a node for the same file.
+    /// Adds `new` to the index, or gives the node that another thread has just made for the same
+    /// file.
     fn intern(&self, new: Node) -> Arc<Node> {
         let life = new.place.lock().life;
         let mut index = self.nodes.lock();

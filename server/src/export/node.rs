@@ -19,13 +19,13 @@ pub(super) const MAX_DEPTH: usize = 1 << 16;
 /// Hard links that are remembered. The others are found by a search.
 const MAX_NAMES: usize = 8;
 
-/// Each with its directory; the latest is last.
+/// The known names of a node, each with its directory. The one that was seen latest is last.
 pub(crate) type Names = SmallVec<[(Arc<Node>, Arc<[u8]>); 1]>;
 
-/// It lives while a session refers to it or to something beneath it.
+/// A node lives while a session refers to it or to something beneath it.
 pub(crate) struct Node {
     pub id: NodeId,
-    /// With `basis` and `Location::life`, its [`Mark`].
+    /// The node's [`Mark`] is made of this, `basis` and `Location::life`.
     pub(super) key: Inode,
     pub(super) basis: Basis,
     pub(super) file_system: Arc<FileSystem>,
@@ -35,7 +35,7 @@ pub(crate) struct Node {
     pub format: u32,
     pub referrers: Mutex<Referrers>,
     pub watched: Watched,
-    /// Held during a sync.
+    /// Held during a sync of the file, so that syncs run one at a time.
     pub syncing: Mutex<()>,
     pub(super) place: Mutex<Location>,
 }
@@ -44,17 +44,17 @@ pub(crate) struct Node {
 pub(super) struct Location {
     names: Names,
     pub descriptor: Option<Arc<Descriptor>>,
-    /// The descriptor is the only way to it, so it stays.
+    /// Set while the descriptor is the only way to the file, so that it is not evicted.
     pub pin: Option<super::descriptors::Pin>,
     /// The descriptor was used since eviction last came by.
     pub used: bool,
-    /// It is gone, or a search did not find it.
+    /// The file was removed, or a search did not find it, so no search is made for it again.
     pub lost: bool,
-    /// Its name may not be on stable storage.
+    /// The file's name may not be on stable storage, so a commit syncs its directory too.
     unsynced: bool,
-    /// Its fingerprint when it was last identified.
+    /// The file's fingerprint when it was last identified. While that holds, it needs no new handle.
     pub seen: u64,
-    /// Tells it from the other files that have had its key.
+    /// Tells the file from the other files that have had its inode number.
     pub life: u64,
 }
 
@@ -75,7 +75,7 @@ impl Node {
         }
     }
 
-    /// What a call on it, or on a name in it, may cost.
+    /// What a call on this node, or on a name in it, may cost.
     pub fn latency(&self) -> Latency {
         if self.has_remote_mount.load(Relaxed) { Latency::Remote } else { self.file_system.latency }
     }
@@ -88,7 +88,8 @@ impl Node {
         self.has_remote_mount.store(true, Relaxed);
     }
 
-    /// Whether it is known by a time of birth that a copy-up changes.
+    /// Whether the node is recognized by its time of birth, on an overlayfs whose copy-up changes
+    /// that.
     pub(super) fn follows_birth(&self) -> bool {
         self.basis == Basis::Birth && self.file_system.overlay.is_some()
     }
@@ -153,12 +154,12 @@ impl Node {
         self.place.lock().names.iter().any(|known| Arc::ptr_eq(&known.0, dir) && *known.1 == *name)
     }
 
-    /// Whether no name that is known would be left without this one.
+    /// Whether the node has no known name but this one.
     pub fn has_only_name(&self, dir: &Arc<Node>, name: &[u8]) -> bool {
         self.place.lock().names.iter().all(|known| Arc::ptr_eq(&known.0, dir) && *known.1 == *name)
     }
 
-    /// It has no link left, so there is no point in searching for it.
+    /// Notes that the file has no link left, so that no search is made for it.
     pub fn mark_removed(&self) {
         let mut place = self.place.lock();
         place.lost = true;

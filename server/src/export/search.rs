@@ -25,7 +25,7 @@ struct Search {
     directories: VecDeque<Arc<Node>>,
     visited: FxHashSet<NodeId>,
     names_left: usize,
-    /// Why it may have missed a node.
+    /// An error that may have made the search miss a node.
     failure: Option<Errno>,
 }
 

@@ -23,14 +23,14 @@ pub(crate) struct Piece {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
-    /// It keeps others out while the server stores it. The client has not been told.
+    /// The lock keeps others out while the server stores it. The client has not been told yet.
     Reserved {
         ticket: Option<u64>,
     },
     Held,
-    /// Its holder failed, and nobody has repaired it.
+    /// The lock's holder failed, and nobody has repaired the range.
     Broken,
-    /// Its holder failed, and it is freed once its range is as before.
+    /// The lock's holder failed. The lock is freed once its range has been rolled back.
     RollingBack,
 }
 

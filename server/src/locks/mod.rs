@@ -15,7 +15,7 @@ pub(crate) use table::{LockTable, Taken};
 
 use crate::volume::{Locked, Phase};
 
-/// Who hears how a change went.
+/// Whom to tell when a change of a strong lock has been stored, or has failed.
 #[derive(Clone, Copy)]
 pub(crate) enum Asker {
     Request(Claim),

@@ -22,7 +22,7 @@ const FILE: &str = "locks";
 /// A change to a client's strong locks.
 #[derive(Clone, Copy)]
 pub(crate) enum LockChange {
-    /// With the number of its reservation.
+    /// A new lock, with the number of its reservation in the table.
     Lock(Lock, u64),
     Unlock(Lock),
     /// An unlock after lost writes.
@@ -40,7 +40,7 @@ pub(crate) fn stored_nodes(store: &Store) -> io::Result<Vec<NodeId>> {
 }
 
 impl Locked<'_> {
-    /// First brings everyone's delayed writes home: those from before a lock belong in its undo
+    /// This first recalls everyone's delayed writes: those from before a lock belong in its undo
     /// data, and those from before an unlock must be safe.
     pub fn store_lock_change(&mut self, client: u64, id: NodeId, change: LockChange, asker: Asker) {
         let node = self.holder_of(client).and_then(|holder| self.node(holder, id));
@@ -202,7 +202,7 @@ impl Volume {
         self.log(self.store.sweep_undo(needed));
     }
 
-    /// Tells whether it went well.
+    /// Logs an error, and tells whether there was none.
     fn log(&self, result: io::Result<()>) -> bool {
         result.inspect_err(|error| tracing::error!(volume = ?self.name, "{error}")).is_ok()
     }

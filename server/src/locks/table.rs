@@ -24,7 +24,8 @@ pub(crate) struct LockTable {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Taken {
     Held,
-    /// It changes what the state directory says. Store that, then `confirm` or `abort` this number.
+    /// The lock must be stored first. The caller does that, and then calls `confirm` or `abort` with
+    /// this number.
     Reserved(u64),
     Queued,
 }
@@ -274,7 +275,8 @@ impl LockTable {
             self.change(node, |file| file.waiters.remove(at));
             let result = whole.map(|()| self.take(client, node, lock, Some(ticket)));
             self.answers.push_back(Answer { client, ticket, node, lock, result });
-            // It may have replaced an exclusive lock for which an earlier request waits.
+            // A new shared lock may have replaced an exclusive one, for which an earlier request
+            // waits.
             if lock.mode == Mode::Shared {
                 at = 0;
             }

@@ -12,7 +12,8 @@ impl Step<'_> {
         self.document(self.volume.status(self.link, None))
     }
 
-    /// It claims nothing, so it never waits for the client that is being looked for.
+    /// This claims nothing, so it never waits for a stuck client, which is what an administrator may
+    /// be looking for.
     pub(super) fn status_of(&mut self, path: &[u8]) -> Result<Outcome> {
         self.block()?;
         let mut node = self.export.root.clone();

@@ -132,7 +132,8 @@ impl Step<'_> {
             let truncate = Change::SetSize { file, size };
             if size == stat.attr.size {
                 self.change_attrs(node, truncate)?;
-                // It cuts off the delayed writes of a client that has lost its delegation.
+                // The size stays, but the truncation must still void the delayed writes of a client
+                // that has lost its delegation.
                 node.referrers.lock().note_change(Some(self.holder));
             } else {
                 self.change(&[node], truncate)?;

@@ -40,7 +40,8 @@ impl Step<'_> {
             Op::Status | Op::StatusOf { .. } | Op::Activity | Op::Evict { .. } | Op::Goodbye => {
                 true
             }
-            // All of it: the rest may belong to a client that has yet to reclaim it.
+            // The session must hold the whole range. Any other part may belong to a client that has
+            // yet to reclaim it.
             Op::Read { node, offset, ref into } => {
                 let range = Range::at(offset, room_in(into) as u64);
                 core.table.holds(self.holder, Need::data(node, range, Mode::Shared))
@@ -85,7 +86,8 @@ impl Step<'_> {
         if self.export.epoch() == self.epoch { Ok(()) } else { Err(Stop::Again) }
     }
 
-    /// Goes past all waiters, if the session has `need` delegated.
+    /// Claims `need` ahead of all waiting claims if the session has it delegated, and tells whether
+    /// it has.
     pub(super) fn pass(&self, need: Need<NodeId>) -> bool {
         self.volume.lock().table.pass(self.claim, need, clock::now())
     }
@@ -109,7 +111,8 @@ impl Step<'_> {
             let is_outdated = self.only_if_held && core.table.is_revoked(self.holder, data);
             if !is_outdated && core.table.pass(self.claim, data, clock::now()) {
                 drop(core);
-                // An append, or a cut, starts from the size that the operation has seen.
+                // An append or a truncation rests on the size that the operation saw, so that must
+                // still hold.
                 let is_stale = self.export.epoch() != self.epoch
                     && self.export.stat(node)?.attr.size != stat.attr.size;
                 return if is_stale { Err(Stop::Again) } else { Ok(()) };

@@ -70,7 +70,7 @@ impl Step<'_> {
         node.add_name(&dir, name);
         node.set_unsynced(true);
         node.unpin();
-        // It may have been made with no name.
+        // A file that was made with no name has counted as removed until now.
         node.referrers.lock().removed = false;
         let entry = self.entry(&node, &stat, Offer::SHARED)?;
         self.named(&dir, Some((node, entry)), true, false)
@@ -109,7 +109,8 @@ impl Step<'_> {
         mode & if self.actor.is_checked_by_kernel() { 0o7777 } else { 0o1777 }
     }
 
-    /// Gives back the bits that the server's umask took: the client has applied its own.
+    /// Sets the mode bits that the server's umask cleared, because the client has applied its own
+    /// umask already.
     pub(super) fn finish_creating(
         &self,
         dir: &Arc<Node>,

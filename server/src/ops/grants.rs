@@ -19,7 +19,7 @@ use crate::volume::{Core, Phase};
 #[derive(Clone, Copy)]
 pub(super) struct Offer {
     pub attrs: bool,
-    /// The whole range.
+    /// The mode in which to grant the whole range, if at all.
     pub range: Option<Mode>,
 }
 
@@ -99,7 +99,7 @@ impl Step<'_> {
 
     fn stat_again(&self, node: &Arc<Node>, seen: Option<&Stat>) -> Result<Stat> {
         match (self.export.stat(node), seen) {
-            // It was removed directly in the export, just now.
+            // A program on the server has just removed the file.
             (Err(Errno::STALE), Some(seen)) => Ok(*seen),
             (result, _) => Ok(result?),
         }
@@ -120,7 +120,7 @@ impl Step<'_> {
         Ok(Entry { node: node.id, serial, state: self.state(node, Some(seen), offer)? })
     }
 
-    /// What a name leads to, which becomes the chain's current node.
+    /// The outcome that tells what a name leads to. That node becomes the chain's current one.
     pub(super) fn named(
         &mut self,
         dir: &Arc<Node>,
@@ -168,7 +168,7 @@ impl Step<'_> {
         let need = Need::data(node.id, range, mode).in_file_of(size);
         self.claim(&[need])?;
         let mut core = self.volume.lock();
-        // The claim vouches for no byte past its end.
+        // If the file may have changed, the size is sure only up to the end of the claimed range.
         let sure = stat.epoch == self.export.epoch();
         let need = if sure { need } else { need.in_file_of(size.min(range.end)) };
         let held = match self.may_grant(&core, &node) {

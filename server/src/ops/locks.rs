@@ -28,7 +28,8 @@ impl Step<'_> {
             if core.locks.holds(client, id, &lock) {
                 return Ok(Outcome::Done);
             }
-            // The server has begun to stop since the request came. The next one is asked again.
+            // The server has begun to stop since the request came. The client sends it to the next
+            // server.
             if matches!(core.phase, Phase::Draining | Phase::Closed) {
                 return Err(self.give_up());
             }

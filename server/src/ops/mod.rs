@@ -40,11 +40,11 @@ const FIXED_PART: usize = 24 << 10;
 /// Why an operation gave no outcome.
 pub(crate) enum Stop {
     Fail(Failure),
-    /// Run it again when its claim is woken.
+    /// Run the operation again when its claim is woken.
     Wait,
-    /// Run it again now: what it saw may have changed.
+    /// Run the operation again now, because what it saw may have changed.
     Again,
-    /// Run it again in the pool.
+    /// Run the operation again in the pool, because it may wait for a disk.
     Blocks,
     /// Neither run nor answer the request, because the server or the connection is going away.
     Drop,
@@ -309,7 +309,7 @@ impl<'a> Step<'a> {
         if self.latency.get() == Latency::Memory { Ok(()) } else { self.block() }
     }
 
-    /// Takes room in the reply.
+    /// Takes `bytes` of the room that is left in the reply, or fails with `E2BIG`.
     pub fn reserve(&mut self, bytes: usize) -> Result<()> {
         self.chain.room = self.chain.room.checked_sub(bytes).ok_or_else(|| {
             let detail = format!("the reply would be over the limit of {MAX_MESSAGE} bytes");

@@ -91,7 +91,7 @@ impl Step<'_> {
     ) -> Result<Outcome> {
         let mode = self.prepare_to_create(dir, mode.into())?;
         let file = match self.change(&[dir], Change::CreateFile { dir: fd, name, mode }) {
-            // It was made directly in the export, just now.
+            // A program on the server has just created the name.
             Err(Stop::Fail(Failure { code: libc::EEXIST, .. })) => return Err(Stop::Again),
             result => result?.into_file(),
         };
@@ -119,7 +119,8 @@ impl Step<'_> {
             self.block_if_large(stat)?;
         }
 
-        // Those who hold the attributes open and close in silence, until they are recalled.
+        // A client that holds the attributes opens and closes without a message. To check a share
+        // reservation, the server must recall them.
         let is_reserved = || node.referrers.lock().is_reserved_against(self.holder);
         let must_know = flags.deny != Rights::NONE || is_reserved();
         let exclusive = must_know || flags.truncate && has_set_id(stat);

@@ -30,7 +30,8 @@ impl Step<'_> {
         if is_read_only { Rights(rights.0 & !Rights::WRITE.0) } else { rights }
     }
 
-    /// The root answers for the nodes of a listing, which are not worth opening for this.
+    /// For a node that is not open, such as one in a listing, this goes by the root: it is not worth
+    /// an open.
     fn is_mounted_read_only(&self, node: &Arc<Node>) -> bool {
         let refuses_writes = |file: Arc<Descriptor>| self.storage.is_read_only(&file);
         let root = &self.export.root;

@@ -47,7 +47,7 @@ impl Step<'_> {
                 }
             }
         }
-        // A server that has begun to stop has granted nothing. The next one is asked again.
+        // A server that has begun to stop has granted nothing. The client asks the next server.
         if matches!(self.volume.lock().phase, Phase::Draining | Phase::Closed) {
             return Err(self.give_up());
         }
@@ -119,7 +119,8 @@ impl Step<'_> {
             let range = if node.is_file() { held.range } else { Range::ALL };
             Need::data(node.id, range, held.mode).in_file_of(stat.attr.size)
         };
-        // An earlier attempt at this recovery has got these, and others may be waiting for them.
+        // An earlier attempt at this recovery may have got exclusive ranges back. They are granted
+        // with no new claim, because other clients may be waiting for them.
         let (mut granted, mut claimed): (Vec<Held>, Vec<Held>) =
             old.held.iter().partition(|held| {
                 held.mode == Mode::Exclusive

@@ -23,7 +23,7 @@ struct Victim<'a> {
     name: &'a [u8],
     /// The sessions that may have it open.
     openers: SmallVec<[Holder; 1]>,
-    /// The way to it afterwards, for them.
+    /// Keeps the file reachable for the openers once the name is gone.
     descriptor: Option<Arc<Descriptor>>,
 }
 
@@ -140,7 +140,8 @@ impl Step<'_> {
         closed: Option<(NodeId, u64)>,
     ) -> Result<Victim<'a>> {
         let descriptors = &self.export.descriptors;
-        // Those who may never come back must not use up the room of those who are here.
+        // Expired sessions may never come back, so their files get only half of the pinned
+        // descriptors.
         let roomy = descriptors.pinned() < descriptors.max_pinned / 2;
         let core = self.volume.lock();
         let referrers = node.referrers.lock();
@@ -178,7 +179,8 @@ impl Step<'_> {
         Ok(Victim { node, stat, dir, name, openers, descriptor })
     }
 
-    /// After the name is gone, at `time`. Tells whether the session has lost its reference.
+    /// Updates the node after it has lost its name at `time`. Also tells whether the session has lost
+    /// its reference.
     fn finish_removal(&self, victim: Victim<'_>, time: Time) -> (Update, bool) {
         let Victim { node, stat, dir, name, openers, descriptor } = victim;
         let last = is_last(&node, &stat);
@@ -189,7 +191,7 @@ impl Step<'_> {
             }
         };
         let update = Update { node: node.id, attr };
-        // Its other links may all be outside the export.
+        // The file's other links may all be outside the export, where no search would find it.
         if let Some(descriptor) = descriptor
             && !openers.is_empty()
             && (last || node.has_only_name(dir, name))

@@ -16,9 +16,9 @@ const NAME: &str = "root";
 /// An export's root.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize, PartialEq, Eq)]
 pub(crate) struct Root {
-    /// What clients call it.
+    /// The node id by which clients know the root.
     pub id: NodeId,
-    /// Differs for another directory.
+    /// A hash that differs if another directory takes the root's place.
     pub mark: u64,
     pub is_mount_point: bool,
     /// Whether it is on a local disk, where a directory outlives a reboot and keeps its mark.

@@ -19,7 +19,7 @@ pub(crate) struct Share {
 }
 
 impl Share {
-    /// It changes nothing that the volume's owner uses.
+    /// Opens the state beside the volume's owner, and changes nothing that the owner uses.
     pub fn join(storage: Arc<dyn Storage>, state_dir: &Path, export: &Path) -> io::Result<Self> {
         let export = export.canonicalize()?;
         let path = state_dir.join(directory_name(&export));

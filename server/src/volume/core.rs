@@ -29,7 +29,7 @@ pub(crate) enum Phase {
     /// Only the clients of the last server are served, and only to reclaim.
     Grace(Grace),
     Serving,
-    /// Only what brings delayed writes home is served.
+    /// The server is stopping, and serves only what clients need to write their delayed data back.
     Draining,
     Closed,
 }
@@ -50,7 +50,7 @@ pub(crate) struct Core {
     pub(super) clients: FxHashMap<u64, Holder>,
     pub(super) last_holder: Holder,
     pub waiting: Waiting,
-    /// The first version of the latest reference.
+    /// The version at which the latest reference began. The next reference begins far from it.
     version: u64,
     /// References that have ended. The last one closes its file, which may wait for the disk.
     pub(super) released: SmallVec<[Arc<Node>; 2]>,
@@ -123,7 +123,8 @@ impl Core {
         let mut referrers = node.referrers.lock();
         referrers.remove(holder);
         if referrers.iter().next().is_none() {
-            // It counts against the limit no longer, though the pool may close it a little later.
+            // The file no longer counts against the limit of pinned descriptors, though the pool may
+            // close it a little later.
             node.unpin();
         }
         drop(referrers);
@@ -131,7 +132,7 @@ impl Core {
         self.released.extend(session.and_then(|session| session.nodes.remove(&node.id)));
     }
 
-    /// Takes the client's word for how it has `node` open.
+    /// Applies a client's report of how it has `node` open.
     pub fn report(&mut self, holder: Holder, node: &Node, opens: Opens) {
         let holds_attrs = self.table.holds(holder, Need::attrs(node.id, Mode::Shared));
         let mut referrers = node.referrers.lock();

@@ -49,7 +49,7 @@ impl Volume {
         changed
     }
 
-    /// Brings these clients' delayed writes home, under the rights that they were made with, and then
+    /// Recalls these clients' delayed writes, under the rights that they were made with, and then
     /// ends their sessions. Each client opens another by itself.
     pub fn restart_sessions(self: &Arc<Self>, holders: &[Holder]) {
         if holders.is_empty() {

@@ -14,9 +14,9 @@ use crate::state::Earlier;
 const MAX_LEASES: u32 = 4;
 
 pub(crate) struct Grace {
-    /// By then, every delegation of the last server has run out.
+    /// When the grace period ends. By then, every delegation of the last server has run out.
     pub(super) until: Duration,
-    /// How far reclaiming may put that off.
+    /// The latest time to which clients that are reclaiming may put `until` off.
     latest: Duration,
     /// The clients that are not back, each with whether it may reclaim.
     pub(super) awaited: BTreeMap<u64, bool>,
@@ -43,7 +43,7 @@ impl Core {
         }
     }
 
-    /// Whether the session is taken at its word for what it held.
+    /// Whether the session may reclaim, without proof, the delegations that it says it held.
     pub fn is_reclaiming(&self, holder: Holder) -> bool {
         self.sessions.get(&holder).and_then(|session| self.awaits(session.client)) == Some(true)
     }
@@ -59,7 +59,7 @@ impl Locked<'_> {
         reclaiming
     }
 
-    /// The client has validated all that it kept.
+    /// Notes that the client has validated all that it had cached.
     pub fn recovered(&mut self, holder: Holder) {
         let Some(session) = self.sessions.get_mut(&holder).filter(|it| it.is_live()) else {
             return;
@@ -79,7 +79,8 @@ impl Locked<'_> {
         }
     }
 
-    /// The server, not a client that is awaited, is the one that is slow.
+    /// Puts the end of the grace period off, because an awaited client is waiting for this server's
+    /// disk or link.
     pub(super) fn extend_grace(&mut self, until: Duration) {
         if let Phase::Grace(grace) = &mut self.phase {
             (grace.until, grace.latest) = (grace.until.max(until), grace.latest.max(until));
@@ -121,7 +122,7 @@ impl Locked<'_> {
         self.wake_after_grace();
     }
 
-    /// Once the client knows of all that it has lost, its word counts again.
+    /// Records the client as trusted again, once it has recovered and has answered every recall.
     pub(super) fn trust_again(&mut self, holder: Holder) {
         let Some(session) = self.sessions.get(&holder).filter(|it| !it.recovering) else { return };
         let client = session.client;

@@ -18,7 +18,7 @@ pub(super) struct Job {
     pub can_fail: bool,
 }
 
-/// Whose share of the pool the jobs take. No connection has this number.
+/// The owner under which the pool counts the server's own jobs. No connection has this number.
 const OWNER: u64 = 0;
 
 impl Locked<'_> {

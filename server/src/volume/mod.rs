@@ -41,7 +41,8 @@ pub(crate) struct Volume {
     pub store: Store,
     pub host: Arc<Host>,
     pub lease: Duration,
-    /// When it was opened, in nanoseconds since the epoch. Its counters and sessions start anew then.
+    /// When the volume was opened, in nanoseconds since the epoch. Its counters and session numbers
+    /// start anew each time.
     pub instance: u128,
     pub write_times: WriteTimes,
     /// Counts the syncs in the export that have failed.

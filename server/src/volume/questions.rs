@@ -12,7 +12,7 @@ use super::Locked;
 
 #[derive(Default)]
 pub(crate) struct Questions {
-    /// By id, so oldest first.
+    /// The unanswered questions by their ids, so the oldest is first.
     open: BTreeMap<u64, Question>,
     last_id: u64,
 }
@@ -24,7 +24,7 @@ struct Question {
     asked: Duration,
 }
 
-/// The largest of each that any writer gave.
+/// The largest size and the latest time that any writer has reported.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Answers {
     pub size: Option<u64>,

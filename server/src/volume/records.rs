@@ -22,14 +22,15 @@ use crate::state::{Earlier, marks};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Record {
     Absent,
-    /// Wait for it, because it may be using delegations; but it may have lost some unawares.
+    /// The next server waits for the client, which may be using delegations. It lets the client
+    /// reclaim none, because the client may have lost some without knowing.
     Untrusted,
     Trusted,
 }
 
 #[derive(Default)]
 pub(crate) struct Records {
-    /// Without the clients whose absence is on record.
+    /// A client that is missing here has no record on disk, and needs none.
     clients: BTreeMap<u64, Entry>,
     unwritten: BTreeSet<u64>,
     /// Whether the volume's boot number has changed since it was written.
@@ -42,7 +43,7 @@ pub(crate) struct Records {
 
 struct Entry {
     wanted: Record,
-    /// None while a write is under way, and after one has failed.
+    /// What is on stable storage. It is unknown while a write is under way, and after one has failed.
     stored: Option<Record>,
     /// Whether the next server might let the client reclaim.
     may_be_trusted: bool,
@@ -130,7 +131,8 @@ impl Records {
         }
     }
 
-    /// The clients of a write that failed whom the next server must not trust, and might.
+    /// Queues a failed batch again. Gives its clients that must not be trusted, but whose stored
+    /// record may still say that they are.
     fn note_failed(&mut self, batch: &[(u64, Record)]) -> Vec<u64> {
         self.unwritten.extend(batch.iter().map(|&(client, _)| client));
         let doubted = batch.iter().filter(|(_, record)| *record != Record::Trusted);

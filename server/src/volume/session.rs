@@ -32,34 +32,37 @@ pub(crate) struct Session {
     /// The connections beside `link`, oldest first.
     pub(super) paths: Vec<Arc<Link>>,
     pub slots: Slots,
-    /// Requests that hold a claim.
+    /// How many of the session's requests have a claim, running or waiting.
     pub running: usize,
-    /// When its last message arrived.
+    /// When the client's last message arrived.
     pub heard: Duration,
     pub nodes: FxHashMap<NodeId, Arc<Node>>,
     pub(super) serial: u64,
     pub(super) standing: Standing,
-    /// What the client must be told, until it shows that it has heard.
+    /// What the next `Welcome` says is left of the session. It stands until the client sends a
+    /// message, which shows that a `Welcome` has arrived.
     news: Continuity,
-    /// It has yet to validate what it kept from before.
+    /// The client has yet to validate what it cached before an expiry or a restart.
     pub(super) recovering: bool,
-    /// The volume's boot number when the session began. It hears of later failed syncs by file.
+    /// The volume's boot number when the session began. A later failed sync changes the volume's
+    /// number, but this session hears of it from the file's next `Commit`.
     pub boot: u64,
     pub(super) delays: Delays,
-    /// Whether removed files are kept for it. That ends some leases after an expiry.
+    /// Whether removed files stay open for the session. That ends a few leases after its expiry.
     pub keeps_removed_files: bool,
-    /// Why it is to end, once that is on record.
+    /// Why the session is being evicted. It ends once the state directory says that its client is not
+    /// trusted.
     pub(super) eviction: Option<&'static str>,
     pub activity: Box<Activity>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Standing {
-    /// A connection is taking it up.
+    /// A new connection is taking the session over, and has no `Welcome` yet.
     Arriving,
     Live,
     Expired,
-    /// It is here only until its running requests finish.
+    /// The session is over, and is kept only until its running requests finish.
     Ended,
 }
 
@@ -166,7 +169,7 @@ impl Volume {
         if link.is_fenced() {
             return;
         }
-        // Its other requests may have taken locks meanwhile.
+        // The client's other requests may have taken locks meanwhile.
         core.fail_locks(client);
         core.detach(link.holder);
         core.free(link.holder);
@@ -195,7 +198,7 @@ impl Locked<'_> {
         let session = self.sessions.get_mut(&link.holder).filter(|_| heard)?;
         session.heard = clock::now();
         if std::mem::replace(&mut session.news, Continuity::Resumed) == Continuity::New {
-            // It knows now that it holds nothing, so nobody need wait for it.
+            // The client now knows that it holds nothing, so the grace period need not wait for it.
             let client = session.client;
             self.stop_awaiting(client);
         }
@@ -257,7 +260,7 @@ impl Locked<'_> {
             nodes: FxHashMap::default(),
             serial: hello.past_serials,
             standing: Standing::Live,
-            // One that never heard its first `Welcome` has nothing to reclaim.
+            // A client that never heard its first `Welcome` has nothing to reclaim.
             news: if is_returning && may_reclaim { Continuity::Grace } else { Continuity::New },
             recovering: is_returning,
             boot: self.boot,
@@ -273,7 +276,7 @@ impl Locked<'_> {
         Ok(holder)
     }
 
-    /// Parts the session from its connection, and drops that one's waiting requests.
+    /// Fences the session's connections, drops its waiting requests, and gives the main connection.
     pub(super) fn detach(&mut self, holder: Holder) -> Option<Arc<Link>> {
         let link = self.sessions.get_mut(&holder)?.link.take()?;
         link.fence();

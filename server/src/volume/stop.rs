@@ -1,4 +1,4 @@
-//! Stopping in good order: delayed writes come home first.
+//! Stopping in good order: the server first has its clients write their delayed data back.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -94,7 +94,8 @@ impl Volume {
         self.store.ownership.end();
     }
 
-    /// Leaves nothing in this host's cache that the next owner would miss, and says so on record.
+    /// Syncs the export, so that the next owner misses nothing that is in this host's page cache, and
+    /// records that the boot number may stay.
     fn flush_for_successor(self: &Arc<Self>) {
         let boot = self.lock().boot;
         let flush = || match self.export.sync_file_systems()? {

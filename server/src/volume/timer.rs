@@ -18,7 +18,7 @@ const RETENTION: Duration = Duration::from_secs(600);
 /// For this many leases of silence, a client may still come back to the removed files that it has
 /// open. Then their space is freed.
 const REMOVED_FILE_LEASES: u32 = 5;
-/// How often each thread has a look while there are clients. Waiting for inotify instead would
+/// How often each of the two threads wakes while there are clients. Waiting for inotify would
 /// wake a thread for each of the server's own writes.
 pub(crate) const PERIOD: Duration = Duration::from_millis(25);
 const NEVER: Duration = Duration::from_secs(24 * 3600);
@@ -135,7 +135,7 @@ impl Locked<'_> {
             _ => return,
         };
         if reason.is_none() && !self.table.is_overdue(holder, now) {
-            // It may have answered while its record was being written.
+            // The client may have answered its recall while it was being recorded as untrusted.
             return self.trust_again(holder);
         }
         match reason {

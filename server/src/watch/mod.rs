@@ -29,7 +29,8 @@ use queue::Queue;
 /// One volume's watches.
 pub(crate) struct Watch {
     queue: Mutex<Queue>,
-    /// Held while changes are acted on. It tells from when that may be done again.
+    /// Held while outside changes are acted on. It holds the earliest time for the next round of
+    /// that.
     acting: Mutex<Duration>,
     warned: AtomicBool,
 }
@@ -38,7 +39,7 @@ pub(crate) struct Watch {
 #[derive(Default)]
 pub(crate) struct Watched {
     own: AtomicBool,
-    /// Whether it or its directory had a watch when it was last asked for.
+    /// Whether the node or its directory had a watch at the last call of [`Watch::cover`].
     covered: AtomicBool,
     writer: Mutex<Writer>,
 }

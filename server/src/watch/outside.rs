@@ -9,7 +9,7 @@ use dafs_os::clock;
 use dafs_proto::{Mode, NodeId, Range, Rights};
 use rustc_hash::FxHashMap;
 
-use super::queue::{Change, Changes, NAMES};
+use super::queue::{NAMES, OutsideChange, OutsideChanges};
 use crate::export::Node;
 use crate::storage::Events;
 use crate::volume::Volume;
@@ -46,7 +46,7 @@ impl Volume {
         let Some(changes) = self.watch.queue.lock().take() else { return };
         let start = clock::now();
         let outside = changes.elsewhere || changes.overflow;
-        let outside = outside || changes.spots.values().any(Change::is_more_than_a_close);
+        let outside = outside || changes.spots.values().any(OutsideChange::is_more_than_a_close);
         let touched: Vec<_> = self.find_touched(&changes).0.into_values().collect();
         self.watch.queue.lock().done(touched.len());
         if outside {
@@ -76,7 +76,7 @@ impl Volume {
         }
     }
 
-    fn find_touched(&self, changes: &Changes) -> Touched {
+    fn find_touched(&self, changes: &OutsideChanges) -> Touched {
         let mut touched = Touched::default();
         if changes.overflow {
             tracing::warn!(
@@ -89,7 +89,7 @@ impl Volume {
         // What each name that may have changed hands leads to now.
         let mut renamed = FxHashMap::default();
         for ((_, name), change) in &changes.spots {
-            let Change { watched, events, .. } = change;
+            let OutsideChange { watched, events, .. } = change;
             let node =
                 if name.is_empty() { Some(watched.clone()) } else { self.find(watched, name) };
             if events.intersects(NAMES) {

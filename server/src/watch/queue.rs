@@ -42,22 +42,22 @@ pub(super) type Spot = (i32, Box<[u8]>);
 
 /// What has happened outside.
 #[derive(Default)]
-pub(super) struct Changes {
-    pub spots: BTreeMap<Spot, Change>,
+pub(super) struct OutsideChanges {
+    pub spots: BTreeMap<Spot, OutsideChange>,
     /// Events were lost, so anything may have changed.
     pub overflow: bool,
     /// Something that nobody refers to has changed, or is no longer watched.
     pub elsewhere: bool,
 }
 
-pub(super) struct Change {
+pub(super) struct OutsideChange {
     pub watched: Arc<Node>,
     pub events: Events,
     /// The reading of the queue that had the latest close.
     pub closed: u64,
 }
 
-impl Change {
+impl OutsideChange {
     /// A close alone is most often the server's own.
     pub fn is_more_than_a_close(&self) -> bool {
         self.events != Events::CLOSE_WRITE
@@ -69,8 +69,8 @@ pub(super) struct Queue {
     watches: FxHashMap<i32, Weak<Node>>,
     sweep_at: usize,
     /// The server's changes that are under way: at most one for each thread.
-    active: Vec<Activity>,
-    pending: Changes,
+    active: Vec<OwnChange>,
+    pending: OutsideChanges,
     /// The changed spots that are being acted on.
     in_hand: Vec<Spot>,
     /// The cookie of a rename of the server's own, of a file that had changed outside.
@@ -80,11 +80,11 @@ pub(super) struct Queue {
     overflows: u64,
 }
 
-struct Activity {
+struct OwnChange {
     ticket: u64,
     node: Arc<Node>,
     kind: Own,
-    /// The event on a name that was put down to it.
+    /// The event on a name that was attributed to this change.
     named: Option<(Spot, Events)>,
 }
 
@@ -95,7 +95,7 @@ impl Queue {
             watches: FxHashMap::default(),
             sweep_at: SPARE_WATCHES,
             active: Vec::new(),
-            pending: Changes::default(),
+            pending: OutsideChanges::default(),
             in_hand: Vec::new(),
             follow: None,
             readings: 0,
@@ -113,7 +113,8 @@ impl Queue {
         if self.watches.len() >= self.sweep_at {
             self.sweep(&*watcher);
         }
-        // The node may be new for an inode that has a watch. What that saw concerns nobody.
+        // The inode may still have the watch of a node that is gone. Its old events must not reach
+        // the new node.
         self.read();
         let watch = watcher.add(file, b"", NAMES | CONTENTS).inspect_err(|&error| {
             if error == Errno::NOSPC {
@@ -135,7 +136,7 @@ impl Queue {
             if let Some(closes) = closes {
                 node.watched.note_write(closes, ticket);
             }
-            self.active.push(Activity { ticket, node: node.clone(), kind, named: None });
+            self.active.push(OwnChange { ticket, node: node.clone(), kind, named: None });
         }
         ticket
     }
@@ -144,7 +145,7 @@ impl Queue {
         self.read();
         let ended: SmallVec<[_; 2]> =
             self.active.extract_if(.., |it| it.ticket == ticket).collect();
-        for Activity { node, named, .. } in ended {
+        for OwnChange { node, named, .. } in ended {
             if let Some((spot, events)) = named.filter(|_| !succeeded) {
                 self.note(spot, node, events);
             }
@@ -152,9 +153,9 @@ impl Queue {
     }
 
     /// What has happened since the last call. Call `done` after acting on it.
-    pub fn take(&mut self) -> Option<Changes> {
+    pub fn take(&mut self) -> Option<OutsideChanges> {
         self.read();
-        let Changes { spots, overflow, elsewhere } = &self.pending;
+        let OutsideChanges { spots, overflow, elsewhere } = &self.pending;
         if spots.is_empty() && !overflow && !elsewhere {
             return None;
         }
@@ -194,7 +195,7 @@ impl Queue {
         if events.intersects(NAMES) {
             return self.sort_named((watch, name.into()), watched, events, cookie);
         }
-        let is_own = |it: &Activity| {
+        let is_own = |it: &OwnChange| {
             let is_expected = match it.kind {
                 Own::Contents => it.node.is_file() && events == Events::MODIFY,
                 Own::Attrs => events != Events::CLOSE_WRITE,
@@ -215,14 +216,14 @@ impl Queue {
     fn sort_named(&mut self, spot: Spot, dir: Arc<Node>, events: Events, cookie: u32) {
         // A change that is known only by the file's name must follow the file to its new name.
         if events == Events::MOVED_FROM
-            && (self.pending.spots.get(&spot).is_some_and(Change::is_more_than_a_close)
+            && (self.pending.spots.get(&spot).is_some_and(OutsideChange::is_more_than_a_close)
                 || self.in_hand.binary_search(&spot).is_ok())
         {
             self.follow = Some(cookie);
         } else if events == Events::MOVED_TO && self.follow.take_if(|it| *it == cookie).is_some() {
             self.note(spot.clone(), dir.clone(), Events::MODIFY);
         }
-        let here = |it: &&mut Activity| it.kind == Own::Contents && Arc::ptr_eq(&it.node, &dir);
+        let here = |it: &&mut OwnChange| it.kind == Own::Contents && Arc::ptr_eq(&it.node, &dir);
         if let Some(free) = self.active.iter_mut().filter(here).find(|it| it.named.is_none()) {
             free.named = Some((spot, events));
             return;
@@ -238,7 +239,7 @@ impl Queue {
         if self.pending.spots.len() >= MAX_PENDING {
             return self.overflow();
         }
-        let fresh = Change { watched, events, closed: 0 };
+        let fresh = OutsideChange { watched, events, closed: 0 };
         let change = self.pending.spots.entry(spot).or_insert(fresh);
         change.events |= events;
         if events.contains(Events::CLOSE_WRITE) {
