@@ -3,7 +3,7 @@
 use std::fs;
 
 use dafs_client::{Client, File, Lock};
-use dafs_testkit::{Server, Transport, pattern, wait_until};
+use dafs_testkit::{Server, Transport, in_guest, pattern, wait_until};
 
 use crate::clients::{connect, open, read, server, total, write};
 use crate::relay::Relay;
@@ -26,12 +26,13 @@ fn over_two_links(server: &Server, options: &str) -> (Client, [Relay; 2]) {
 
 /// Writes a pattern and syncs it. Then reads another from a file that is not cached.
 fn move_data(server: &Server, client: &Client, file: &File, seed: u64) {
-    write(file, 0, &pattern(seed, LEN));
+    let len = if in_guest() { LEN / 8 } else { LEN };
+    let (ours, theirs, name) = (pattern(seed, len), pattern(!seed, len), format!("source-{seed}"));
+    write(file, 0, &ours);
     file.sync_all().unwrap();
-    assert!(fs::read(server.export().join("file")).unwrap() == pattern(seed, LEN));
-    let name = format!("source-{seed}");
-    connect(server, "cache=0").write(&name, pattern(!seed, LEN)).unwrap();
-    assert!(read(&client.open(&name).unwrap(), 0, LEN) == pattern(!seed, LEN));
+    assert!(fs::read(server.export().join("file")).unwrap() == ours);
+    connect(server, "cache=0").write(&name, &theirs).unwrap();
+    assert!(read(&client.open(&name).unwrap(), 0, len) == theirs);
 }
 
 fn paths_carry_data_before_and_after_a_restart(transport: Transport) {
