@@ -90,7 +90,7 @@ impl Client {
         stored: Option<Arc<dyn Layer>>,
         volume: Option<Arc<Volume>>,
     ) -> Result<Self> {
-        process::flush_at_exit(&layer);
+        process::flush_at_exit(&layer, volume.as_ref());
         let session = Arc::new(Session(Arc::clone(&layer)));
         let (root, caller) = (layer.root()?, Caller::default());
         let stack = Stack { root, start: None, layer, caller, volume, stored, session };

@@ -6,13 +6,20 @@ use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError, Weak};
 
 use crate::layer::Layer;
 use crate::types::owned::FORKS;
+use crate::volume::Volume;
 
 static SHARED: Mutex<Shared> = Mutex::new(Shared { stacks: Vec::new(), umask: 0o077 });
 
 /// Held across `fork`, so that a child never finds it locked.
 struct Shared {
-    stacks: Vec<Weak<dyn Layer>>,
+    stacks: Vec<Watched>,
     umask: u32,
+}
+
+#[derive(Clone)]
+struct Watched {
+    top: Weak<dyn Layer>,
+    volume: Option<Weak<Volume>>,
 }
 
 thread_local! {
@@ -24,8 +31,8 @@ fn shared() -> MutexGuard<'static, Shared> {
     SHARED.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Has `stack` disconnected when the process exits.
-pub(crate) fn flush_at_exit(stack: &Arc<dyn Layer>) {
+/// Has `stack` disconnected when the process exits, and its volume flushed before each fork.
+pub(crate) fn flush_at_exit(stack: &Arc<dyn Layer>, volume: Option<&Arc<Volume>>) {
     static WATCH_FORKS: Once = Once::new();
     // SAFETY: the handlers are plain functions that touch only this module's statics.
     WATCH_FORKS.call_once(|| unsafe {
@@ -34,16 +41,20 @@ pub(crate) fn flush_at_exit(stack: &Arc<dyn Layer>) {
     // A static library brings in only the objects that are referred to.
     std::hint::black_box(&AT_EXIT);
     let mut shared = shared();
-    shared.stacks.retain(|stack| stack.strong_count() > 0);
-    shared.stacks.push(Arc::downgrade(stack));
+    shared.stacks.retain(|stack| stack.top.strong_count() > 0);
+    shared.stacks.push(Watched { top: Arc::downgrade(stack), volume: volume.map(Arc::downgrade) });
 }
 
 /// Undoes [`flush_at_exit`].
 pub(crate) fn forget_at_exit(stack: &Arc<dyn Layer>) {
-    shared().stacks.retain(|other| !Weak::ptr_eq(other, &Arc::downgrade(stack)));
+    shared().stacks.retain(|other| !Weak::ptr_eq(&other.top, &Arc::downgrade(stack)));
 }
 
+/// The parent may end by `_exit`, as in `daemon`, and the child cannot send its writes.
 extern "C" fn before_fork() {
+    let stacks = shared().stacks.clone();
+    let volumes = stacks.iter().filter_map(|stack| stack.volume.as_ref()?.upgrade());
+    volumes.for_each(|volume| volume.flush_for_fork());
     let _ = FORKING.try_with(|held| held.set(Some(shared())));
 }
 
@@ -72,7 +83,7 @@ extern "C" fn at_exit() {
 /// disconnect that another thread has begun.
 pub fn disconnect_all() {
     let stacks = shared().stacks.clone();
-    for stack in stacks.iter().filter_map(Weak::upgrade) {
+    for stack in stacks.iter().filter_map(|stack| stack.top.upgrade()) {
         disconnect_or_tell(&*stack);
     }
 }

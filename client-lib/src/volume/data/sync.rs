@@ -53,7 +53,6 @@ impl Volume {
 
     /// Flushes every file, and gives the first failure or loss that nobody has been told of.
     pub(in crate::volume) fn flush_all(&self) -> Result<()> {
-        let mut result = Ok(());
         let mut files = self.dirty.oldest(Duration::MAX, usize::MAX);
         // The application cannot tell which of its writes went past the cache.
         let inodes = self.table.lock().all();
@@ -64,6 +63,31 @@ impl Volume {
                 .into_iter()
                 .filter(|it| !listed.contains(&it.file) && it.state.read().is_unsynced()),
         );
+        let mut result = self.sync_files(&files);
+        if result.as_ref().is_err_and(|error| error.errno() == libc::ETIMEDOUT) {
+            return result;
+        }
+        let inodes = self.table.lock().all();
+        let troubled = inodes.into_iter().chain(self.recovery.lock().take_lost());
+        for inode in troubled.filter(|inode| inode.troubled.load(SeqCst)) {
+            let mut state = inode.state.write();
+            if state.rare().losses.has_unreported() {
+                result = result.and(state.rare_mut().losses.report().map_or(Ok(()), Err));
+            }
+        }
+        result
+    }
+
+    /// Commits the delayed writes. What fails stays dirty, and a later call reports it.
+    pub(crate) fn flush_for_fork(&self) {
+        if let Err(error) = self.sync_files(&self.dirty.oldest(Duration::MAX, usize::MAX)) {
+            tracing::warn!(%error, "delayed writes stay with the parent of a fork");
+        }
+    }
+
+    /// Gives the first failure, unless the server cannot be reached.
+    fn sync_files(&self, files: &[Arc<Inode>]) -> Result<()> {
+        let mut result = Ok(());
         for files in files.chunks(FILES_AT_ONCE) {
             let rounds: Vec<_> = files.iter().map(|it| self.start_flush(it, Why::Sync)).collect();
             for (inode, round) in files.iter().zip(rounds) {
@@ -75,14 +99,6 @@ impl Volume {
                     return flushed.map_err(|error| self.not_written(inode, &error));
                 }
                 result = result.and(flushed.map_err(|error| self.not_written(inode, &error)));
-            }
-        }
-        let inodes = self.table.lock().all();
-        let troubled = inodes.into_iter().chain(self.recovery.lock().take_lost());
-        for inode in troubled.filter(|inode| inode.troubled.load(SeqCst)) {
-            let mut state = inode.state.write();
-            if state.rare().losses.has_unreported() {
-                result = result.and(state.rare_mut().losses.report().map_or(Ok(()), Err));
             }
         }
         result

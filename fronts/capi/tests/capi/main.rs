@@ -161,6 +161,14 @@ fn a_forked_child_neither_hangs_nor_writes_its_parents_data(transport: Transport
 }
 
 #[test]
+fn a_program_that_becomes_a_daemon_loses_no_write() {
+    let server = Server::start(Transport::Shm);
+    run(&server, "daemon", Linking::Shared);
+    let read = |name| fs::read_to_string(server.export().join(name)).unwrap();
+    assert_eq!([read("closed"), read("open")], ["pid file", "log"]);
+}
+
+#[test]
 fn cached_data_is_used_with_no_request_and_no_system_call() {
     for transport in [Transport::Tcp, Transport::Shm] {
         let server = Server::builder(transport).args(["--lease", "600"]).start();
