@@ -130,7 +130,7 @@ impl Volume {
         let sharing = dialed.connection.sharing();
         let (pool, policy) = Pool::new(options, sharing, dialed.kind)?.unzip();
         let counters = Arc::new(Counters::default());
-        let mut table = Table::new(pool.as_ref().map_or(0, |pool| pool.size), options.block);
+        let mut table = Table::new(pool.as_ref().map_or(0, |pool| pool.size), options);
         let root = table.intern(&dialed.welcome.root);
         let volume = Arc::new_cyclic(|me| Self {
             me: me.clone(),

@@ -3,15 +3,19 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use dafs_proto::limits::MAX_CONNECTIONS;
+use dafs_proto::limits::{MAX_CONNECTIONS, MAX_REFERENCES};
 
 use crate::{Error, Result};
 
 pub(crate) const DEFAULT_BLOCK: usize = 16 << 10;
 pub(crate) const DEFAULT_CACHE: usize = 256 << 20;
 
+/// Half of what the server allows a session, since files that are in use come on top.
+pub(crate) const MAX_FILES: usize = MAX_REFERENCES / 2;
+
 const NAMES: &[&str] = &[
     "cache",
+    "max-files",
     "block",
     "register",
     "readahead",
@@ -41,6 +45,8 @@ pub(crate) enum Register {
 pub(crate) struct Options {
     /// None for the default, which adapts to the locked-memory limit.
     pub cache: Option<usize>,
+    /// The nodes to remember. None lets that follow the cache's size.
+    pub max_files: Option<usize>,
     pub block: usize,
     pub register: Option<Register>,
     pub readahead: usize,
@@ -65,6 +71,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             cache: None,
+            max_files: None,
             block: DEFAULT_BLOCK,
             register: None,
             readahead: 2 << 20,
@@ -132,6 +139,10 @@ impl Options {
         };
         match (name, value) {
             ("cache", _) => self.cache = Some(size(value)?),
+            ("max-files", _) => {
+                let count = value.parse().ok().filter(|count| (1..=MAX_FILES).contains(count));
+                self.max_files = Some(count.ok_or("use a number from 1 to 524288")?);
+            }
             ("block", _) => {
                 let fits = |n: &usize| n.is_power_of_two() && (4 << 10..=1 << 20).contains(n);
                 let block = size(value).ok().filter(fits);
@@ -225,6 +236,8 @@ mod tests {
         assert!(parse("register=never").unwrap_err().contains("per-io"));
         assert!(parse("block=5000").unwrap_err().contains("power of two"));
         for query in [
+            "max-files=0",
+            "max-files=1M",
             "connections=0",
             "connections=17",
             "timeout=0",

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use dafs_coherence::client::Event;
-use dafs_proto::limits::{MAX_BATCH, MAX_REFERENCES};
+use dafs_proto::limits::MAX_BATCH;
 use dafs_proto::{Entry, NodeId, Notice};
 use rustc_hash::FxHashMap;
 
+use crate::types::options::{MAX_FILES, Options};
 use crate::volume::Volume;
 use crate::volume::node::inode::{Inode, State};
 
-/// Nodes that any client may keep, and one more for each so many bytes of its cache.
+/// Without `max-files=`: nodes that any client may keep, and one more for each so many bytes of its cache.
 const BASE_LIMIT: usize = 1 << 17;
 const BYTES_PER_EXTRA_NODE: usize = 64 << 10;
 /// Names that lead nowhere are swept after this many new ones.
@@ -32,8 +33,9 @@ pub(in crate::volume) struct Table {
 }
 
 impl Table {
-    pub fn new(cache_size: usize, block: usize) -> Self {
-        let limit = (BASE_LIMIT + cache_size / BYTES_PER_EXTRA_NODE).min(MAX_REFERENCES / 2);
+    pub fn new(cache_size: usize, options: &Options) -> Self {
+        let usual = (BASE_LIMIT + cache_size / BYTES_PER_EXTRA_NODE).min(MAX_FILES);
+        let (limit, block) = (options.max_files.unwrap_or(usual), options.block);
         let (files, inodes, retired) = Default::default();
         Self { files, inodes, hand: 0, next_file: 1, limit, block, retired }
     }

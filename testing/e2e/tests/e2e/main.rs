@@ -3,6 +3,7 @@
 mod caching;
 mod clients;
 mod concurrency;
+mod data_sets;
 mod delegations;
 mod direct;
 mod disk;
