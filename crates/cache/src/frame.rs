@@ -88,7 +88,7 @@ pub(crate) type Queue = List<0>;
 pub(crate) type LevelList = List<1>;
 /// Buffers whose files hash alike.
 pub(crate) type FileList = List<2>;
-/// Small buffers that share a slot.
+/// Small buffers that start in one slot.
 pub(crate) type SlotList = List<3>;
 
 /// Frames, oldest first. A frame is on at most one list of each `KIND`.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::frame::{FileList, Frames, Index, Queue, Rank, SlotList, State};
+use crate::frame::{FileList, Frame, Frames, Index, Queue, Rank, SlotList, State};
 use crate::hits::{Hit, Hits};
 use crate::replacement::Replacement;
 use crate::space::{self, GRANULES, Space};
@@ -16,6 +16,8 @@ const MAX_FILE_LISTS: usize = 1 << 18;
 /// After this many victims in a row have left no gap that is long enough, the neighbours of the
 /// next one go too. Otherwise a block could cost most of a cache of scattered small buffers.
 const PATIENCE: u32 = 4;
+/// No buffer crosses a multiple of this many bytes, so memory can be registered in such pieces.
+const UNCROSSED: usize = 1 << 20;
 /// Room for this many hits is kept between uses.
 const HITS_KEPT: usize = 4096;
 
@@ -53,7 +55,7 @@ impl Pool {
             evictions: 0,
             dirty: Queue::default(),
             unused: Vec::new(),
-            space: Space::new(blocks),
+            space: Space::new(blocks, UNCROSSED / block),
             granule: block / GRANULES,
             by_file: vec![
                 FileList::default();
@@ -115,11 +117,11 @@ impl Pool {
     /// Names a victim to make room for `granules` of block `wanted`.
     pub fn evict(&mut self, hits: &Hits, wanted: BlockId, granules: u8) -> Option<Index> {
         let neighbour = self.clearing.and_then(|slot| self.evictable_in(slot, hits).next());
+        let neighbour = neighbour.map(|(index, _)| index);
         let victim = neighbour.or_else(|| self.clean.choose(&mut self.frames, hits, wanted))?;
         let extent = self.frames[victim].extent;
         if neighbour.is_none() && self.fruitless >= PATIENCE && !extent.is_whole() {
-            let masks =
-                self.evictable_in(extent.slot, hits).map(|at| self.frames[at].extent.mask());
+            let masks = self.evictable_in(extent.slot, hits).map(|(_, mask)| mask);
             let free = masks.fold(self.space.free_in(extent.slot), |free, mask| free | mask);
             self.clearing = (space::longest_gap(free) >= granules).then_some(extent.slot);
         }
@@ -245,9 +247,15 @@ impl Pool {
         }
     }
 
-    fn evictable_in(&self, slot: u32, hits: &Hits) -> impl Iterator<Item = Index> {
-        let listed = self.by_slot[slot as usize].oldest_first(&self.frames);
-        listed.filter(|&index| self.frames[index].state == State::Clean && !hits.is_shared(index))
+    /// The small buffers that could leave `slot`, each with its granules there.
+    fn evictable_in(&self, slot: u32, hits: &Hits) -> impl Iterator<Item = (Index, u64)> {
+        let lists = &self.by_slot[slot.saturating_sub(1) as usize..=slot as usize];
+        let listed = lists.iter().flat_map(|list| list.oldest_first(&self.frames));
+        listed.filter_map(move |index| {
+            let Frame { extent, state, .. } = self.frames[index];
+            let mask = extent.masks()[(slot - extent.slot) as usize];
+            (mask != 0 && state == State::Clean && !hits.is_shared(index)).then_some((index, mask))
+        })
     }
 
     fn file_list(&self, file: u64) -> usize {

@@ -1,8 +1,9 @@
 //! Divides the memory into buffers.
 //!
-//! Memory is a row of block-sized *slots* of 64 *granules* each. A buffer is a run of granules in
-//! one slot, and goes to the slot whose longest gap fits it most tightly. Slots have no size class,
-//! so memory moves between sizes as soon as it is free.
+//! Memory is a row of block-sized *slots* of 64 *granules* each. A whole block takes a slot. A smaller
+//! buffer is a run of granules, and starts in the slot whose longest gap fits it most tightly. It may
+//! reach into the next slot, or buffers of just over half a block would waste the other half. Slots
+//! have no size class, so memory moves between sizes as soon as it is free.
 
 use std::ops::Range;
 
@@ -21,8 +22,10 @@ impl Extent {
         usize::from(self.granules) == GRANULES
     }
 
-    pub fn mask(self) -> u64 {
-        (u64::MAX >> (GRANULES - usize::from(self.granules))) << self.start
+    /// Its granules in its own slot, and in the next.
+    pub fn masks(self) -> [u64; 2] {
+        let both = u128::from(u64::MAX >> (GRANULES - usize::from(self.granules))) << self.start;
+        [both as u64, (both >> GRANULES) as u64]
     }
 }
 
@@ -31,7 +34,9 @@ pub(crate) struct Space {
     /// The slots that have ever been used, which are the lowest.
     slots: Vec<Slot>,
     limit: usize,
-    /// Slots that are not full, by the length of their longest gap less one.
+    /// No buffer reaches into a slot whose number is a multiple of this.
+    group: usize,
+    /// Slots that are not full, by the length of the longest gap that starts in them, less one.
     by_gap: [Vec<u32>; GRANULES],
     /// One bit for each list in `by_gap` that is not empty.
     gaps: u64,
@@ -46,32 +51,46 @@ struct Slot {
 }
 
 impl Space {
-    pub fn new(slots: usize) -> Self {
-        Self { slots: Vec::new(), limit: slots, by_gap: [const { Vec::new() }; GRANULES], gaps: 0 }
+    pub fn new(limit: usize, group: usize) -> Self {
+        Self { slots: Vec::new(), limit, group, by_gap: [const { Vec::new() }; GRANULES], gaps: 0 }
     }
 
     /// Finds room for 1 to [`GRANULES`] granules. Memory that was never used comes last.
     pub fn allocate(&mut self, granules: u8) -> Option<Extent> {
-        let fitting = self.gaps & (u64::MAX << (granules - 1));
-        let (slot, free) = if fitting != 0 {
-            let slot = *self.by_gap[fitting.trailing_zeros() as usize].last()?;
-            (slot, self.slots[slot as usize].free)
-        } else if self.slots.len() < self.limit {
+        let long_enough = u64::MAX << (granules - 1);
+        if self.gaps & long_enough == 0 && self.slots.len() < self.limit {
             self.slots.push(Slot::default());
-            (self.slots.len() as u32 - 1, u64::MAX)
-        } else {
-            return None;
-        };
-        let (_, start) = gaps(free).filter(|&(len, _)| len >= granules).min()?;
+            self.set_free(self.slots.len() as u32 - 1, u64::MAX);
+        }
+        let class = (self.gaps & long_enough).trailing_zeros();
+        let slot = *self.by_gap.get(class as usize)?.last()?;
+        let (_, start) = self.gaps_in(slot).filter(|&(len, _)| len >= granules).min()?;
         let extent = Extent { slot, start, granules };
-        self.set_free(slot, free & !extent.mask());
+        self.flip(extent);
         Some(extent)
     }
 
     pub fn free(&mut self, extent: Extent) {
-        let free = self.free_in(extent.slot);
-        debug_assert_eq!(free & extent.mask(), 0);
-        self.set_free(extent.slot, free | extent.mask());
+        debug_assert_eq!(self.free_in(extent.slot) & extent.masks()[0], 0);
+        self.flip(extent);
+    }
+
+    /// Turns an extent from free to used, or back.
+    fn flip(&mut self, extent: Extent) {
+        for (slot, mask) in (extent.slot..).zip(extent.masks()).filter(|(_, mask)| *mask != 0) {
+            self.set_free(slot, self.free_in(slot) ^ mask);
+        }
+    }
+
+    /// The length and start of each gap that starts in `slot`. Only an empty slot has one for a block.
+    fn gaps_in(&self, slot: u32) -> impl Iterator<Item = (u8, u8)> + use<> {
+        let next = self.slots.get(slot as usize + 1);
+        let next = next.filter(|_| !(slot as usize + 1).is_multiple_of(self.group));
+        let beyond = next.map_or(0, |next| next.free.trailing_ones() as u8);
+        gaps(self.free_in(slot)).map(move |(len, start)| match usize::from(start + len) {
+            GRANULES if start > 0 => ((len + beyond).min(GRANULES as u8 - 1), start),
+            _ => (len, start),
+        })
     }
 
     /// The free granules of a slot that has been used.
@@ -84,7 +103,20 @@ impl Space {
     }
 
     fn set_free(&mut self, slot: u32, free: u64) {
+        self.slots[slot as usize].free = free;
+        self.reclassify(slot);
+        // The last gap of the slot before may reach into this one.
+        if slot > 0 && self.free_in(slot - 1).leading_ones() > 0 {
+            self.reclassify(slot - 1);
+        }
+    }
+
+    fn reclassify(&mut self, slot: u32) {
         let old = self.slots[slot as usize];
+        let longest_gap = self.gaps_in(slot).map(|(len, _)| len).max().unwrap_or(0);
+        if longest_gap == old.longest_gap {
+            return;
+        }
         if let Some(class) = old.longest_gap.checked_sub(1) {
             let list = &mut self.by_gap[usize::from(class)];
             list.swap_remove(old.position as usize);
@@ -94,7 +126,7 @@ impl Space {
                 self.gaps &= !(1 << class);
             }
         }
-        let mut new = Slot { free, longest_gap: longest_gap(free), position: 0 };
+        let mut new = Slot { longest_gap, position: 0, ..old };
         if let Some(class) = new.longest_gap.checked_sub(1) {
             let list = &mut self.by_gap[usize::from(class)];
             new.position = list.len() as u32;

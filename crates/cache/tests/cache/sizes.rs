@@ -62,6 +62,17 @@ fn postmark_files_written_once_fill_95_percent_of_the_cache() {
 }
 
 #[test]
+fn files_of_any_one_size_from_2k_fill_85_percent_of_the_cache_and_cross_no_mebibyte() {
+    for size in (2048..2 * BLOCK).step_by(257) {
+        let mut player = player(256);
+        (0..256 * BLOCK * 85 / 100 / size).for_each(|file| grow(&mut player, file as u64, size));
+        assert_eq!(evictions(&player), 0, "files of {size} bytes");
+        let crosses = |start: usize, len: usize| start >> 20 != (start + len - 1) >> 20;
+        assert!(!player.blocks.values().any(|it| crosses(it.offset(), it.bytes().len())));
+    }
+}
+
+#[test]
 fn memory_moves_between_sizes_without_evicting_much_more_than_is_needed() {
     let mut player = player(64);
     let mut small: Vec<u64> = (0..64 * 16).collect();

@@ -25,3 +25,15 @@ fn a_client_remembers_no_more_files_than_it_is_told_to() {
     assert!(client.counter("nodes").unwrap() <= 110, "{:?}", client.counter("nodes"));
     assert_eq!(unbounded.counter("nodes"), Some(1001));
 }
+
+#[test]
+fn files_of_just_over_half_a_block_fill_the_cache_and_stay() {
+    // They take 85% of it.
+    let (files, len) = (420, 8500);
+    let server = data_set(files, len);
+    for registration in ["upfront", "elastic"] {
+        let client = connect(&server, &format!("cache=4M&register={registration}"));
+        read_all(&client, files, len);
+        assert_eq!(growth(&client, "blocks_fetched", || read_all(&client, files, len)), 0);
+    }
+}
