@@ -13,6 +13,7 @@ mod place;
 mod rm;
 mod stat;
 mod volumes;
+mod warm;
 
 use std::ffi::OsString;
 use std::io;
@@ -37,6 +38,8 @@ pub enum Command {
     Mkdir(mkdir::Args),
     /// Show the attributes of files
     Stat(stat::Args),
+    /// Fill a disk cache with a file or a tree
+    Warm(warm::Args),
 }
 
 pub fn run(command: Command) -> Result<()> {
@@ -49,6 +52,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Rm(args) => rm::run(args, volumes),
         Command::Mkdir(args) => mkdir::run(args, volumes),
         Command::Stat(args) => stat::run(args, volumes),
+        Command::Warm(args) => warm::run(args, volumes),
     };
     match both(result, volumes.disconnect()) {
         // The reader has all that it wants, as in `dafs cat URL | head`.

@@ -166,3 +166,28 @@ fn a_second_user_is_told_who_has_the_cache() {
     });
     server.dafs(["ls", &server.url(&option(&server))]).success();
 }
+
+#[test]
+fn dafs_warm_fills_the_cache_or_says_why_it_cannot() {
+    let server = server(Transport::Tcp);
+    put_files(&server);
+    server.put("other", b"not asked for");
+    std::os::unix::fs::symlink("../other", server.export().join("d/link")).unwrap();
+    let warm =
+        |options: &str| server.dafs(["warm", &format!("{}/data/d?{options}", server.address())]);
+    assert!(warm("cache=1M").stderr.contains("add disk-cache=DIR"));
+    let small = warm(&format!("{}&disk-cache-size=256K", option(&server)));
+    assert!(
+        !small.status.success() && small.stderr.contains("raise disk-cache-size="),
+        "{}",
+        small.stderr
+    );
+
+    let printed = warm(&format!("{}&disk-cache-size=16M", option(&server))).success();
+    assert_eq!(printed, "cached 5 files, 721386 bytes\n");
+    assert_eq!(online(&server, "", read_files), 0);
+    offline(&server, |client| {
+        assert_eq!(client.read_link("d/link").unwrap().as_os_str(), "../other");
+        assert_eq!(client.read("other").unwrap_err().errno(), libc::ENETDOWN);
+    });
+}
