@@ -8,6 +8,8 @@
 use std::ops::Range;
 
 pub(crate) const GRANULES: usize = 64;
+/// Slots that are set aside for small buffers at a time.
+const RUN: usize = 8;
 
 /// Where a buffer lies.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,8 +33,10 @@ impl Extent {
 
 #[derive(Debug)]
 pub(crate) struct Space {
-    /// The slots that have ever been used, which are the lowest.
+    /// The slots that have ever been used or set aside, which are the lowest.
     slots: Vec<Slot>,
+    /// Those of them that are set aside for small buffers, and not in use yet.
+    run: Range<usize>,
     limit: usize,
     /// No buffer reaches into a slot whose number is a multiple of this.
     group: usize,
@@ -52,15 +56,16 @@ struct Slot {
 
 impl Space {
     pub fn new(limit: usize, group: usize) -> Self {
-        Self { slots: Vec::new(), limit, group, by_gap: [const { Vec::new() }; GRANULES], gaps: 0 }
+        let by_gap = [const { Vec::new() }; GRANULES];
+        Self { slots: Vec::new(), run: 0..0, limit, group, by_gap, gaps: 0 }
     }
 
     /// Finds room for 1 to [`GRANULES`] granules. Memory that was never used comes last.
     pub fn allocate(&mut self, granules: u8) -> Option<Extent> {
         let long_enough = u64::MAX << (granules - 1);
-        if self.gaps & long_enough == 0 && self.slots.len() < self.limit {
-            self.slots.push(Slot::default());
-            self.set_free(self.slots.len() as u32 - 1, u64::MAX);
+        if self.gaps & long_enough == 0 {
+            let slot = self.unused_slot(usize::from(granules) == GRANULES)?;
+            self.set_free(slot as u32, u64::MAX);
         }
         let class = (self.gaps & long_enough).trailing_zeros();
         let slot = *self.by_gap.get(class as usize)?.last()?;
@@ -73,6 +78,20 @@ impl Space {
     pub fn free(&mut self, extent: Extent) {
         debug_assert_eq!(self.free_in(extent.slot) & extent.masks()[0], 0);
         self.flip(extent);
+    }
+
+    /// Small buffers get adjacent slots, though whole blocks are asked for in between.
+    fn unused_slot(&mut self, is_whole: bool) -> Option<usize> {
+        let first = self.slots.len();
+        if is_whole && first < self.limit {
+            self.slots.push(Slot::default());
+            return Some(first);
+        }
+        if self.run.is_empty() {
+            self.run = first..self.limit.min(first + RUN);
+            self.slots.resize(self.run.end, Slot::default());
+        }
+        self.run.next()
     }
 
     /// Turns an extent from free to used, or back.
@@ -99,7 +118,8 @@ impl Space {
     }
 
     pub fn is_unused(&self, slots: Range<usize>) -> bool {
-        self.slots.iter().take(slots.end).skip(slots.start).all(|slot| slot.free == u64::MAX)
+        (slots.start..slots.end.min(self.slots.len()))
+            .all(|slot| self.slots[slot].free == u64::MAX || self.run.contains(&slot))
     }
 
     fn set_free(&mut self, slot: u32, free: u64) {
