@@ -19,6 +19,8 @@ pub(crate) struct Referrers {
     contested: bool,
     /// The node has lost its last link, and lives on for the sessions that have it open.
     pub removed: bool,
+    /// It was made with no name, and may get one.
+    pub is_linkable: bool,
 }
 
 pub(crate) struct Reference {

@@ -4,6 +4,7 @@
 
 mod descriptors;
 mod file_system;
+mod hidden;
 mod identity;
 mod mounts;
 mod names;
@@ -24,6 +25,7 @@ use rustix::io::{Errno, Result};
 
 pub(crate) use descriptors::{Descriptor, Descriptors};
 use file_system::FileSystem;
+pub(crate) use hidden::{HiddenLink, Inherited, Label, is_reserved};
 pub(crate) use node::Node;
 
 use crate::storage::{Applied, Change, File, Inode, Stat, Storage};
@@ -43,6 +45,7 @@ pub(crate) struct Export {
     /// Whether any file was opened for writing.
     has_written: AtomicBool,
     displaced: AtomicBool,
+    hidden: hidden::Directories,
     /// Counts the changes that are complete, so that a `stat` can be known to be still good.
     changes: AtomicU64,
     /// Held while a rename is ahead of the nodes' names, and by a search, which it would mislead.
@@ -96,6 +99,7 @@ impl Export {
             honored: Mutex::default(),
             has_written: AtomicBool::new(false),
             displaced: AtomicBool::new(false),
+            hidden: Default::default(),
             descriptors,
             storage,
             nodes: Mutex::new(index),
@@ -148,7 +152,11 @@ impl Export {
     /// The node's attributes now.
     pub fn stat(&self, node: &Arc<Node>) -> Result<Stat> {
         let epoch = self.epoch();
-        let stat = Stat { epoch, ..self.stat_of(&*self.descriptor(node, Rights::NONE)?)? };
+        let mut stat = Stat { epoch, ..self.stat_of(&*self.descriptor(node, Rights::NONE)?)? };
+        if node.place.lock().is_removed {
+            // Its hidden links do not count.
+            stat.attr.links = 0;
+        }
         if node.follows_birth() {
             node.note_birth(&stat);
         }
@@ -206,6 +214,14 @@ impl Export {
     /// Makes a change. One that creates a file may have to close others first.
     pub fn apply(&self, change: Change<'_>) -> Result<Applied> {
         match change {
+            Change::CreateFile { name, .. }
+            | Change::CreateNode { name, .. }
+            | Change::Link { name, .. }
+            | Change::Rename { to: (_, name), .. }
+                if is_reserved(name) =>
+            {
+                Err(Errno::PERM)
+            }
             Change::CreateFile { .. } | Change::CreateUnnamed { .. } => {
                 self.descriptors.with_room(|| self.storage.apply(change))
             }

@@ -6,7 +6,7 @@ use dafs_proto::Rights;
 use dafs_proto::limits::MAX_NAME;
 use rustix::io::{Errno, Result};
 
-use super::{Export, Node};
+use super::{Export, Node, is_reserved};
 use crate::storage::{File, Stat};
 
 /// Refuses all but one component that stays in its directory.
@@ -29,6 +29,9 @@ impl Export {
         name: &[u8],
     ) -> Result<Option<(Arc<Node>, Stat)>> {
         check_name(name)?;
+        if is_reserved(name) {
+            return Ok(None);
+        }
         let epoch = self.epoch();
         let stat = match self.storage.stat(fd, name) {
             Err(Errno::NOENT) => return Ok(None),
@@ -58,10 +61,10 @@ impl Export {
     }
 
     /// The node of a file that `Change::CreateUnnamed` made in `dir`.
-    pub fn adopt_unnamed(&self, dir: &Arc<Node>, file: File) -> Result<(Arc<Node>, Stat)> {
-        let (node, stat) = self.adopt(dir, b"", file)?;
+    pub fn adopt_unnamed(&self, dir: &Arc<Node>, file: File) -> Result<Arc<Node>> {
+        let (node, _) = self.adopt(dir, b"", file)?;
         node.mark_removed();
         self.descriptors.pin(&node, self.descriptor(&node, Rights::NONE)?);
-        Ok((node, stat))
+        Ok(node)
     }
 }

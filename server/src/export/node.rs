@@ -50,6 +50,8 @@ pub(super) struct Location {
     pub used: bool,
     /// The file was removed, or a search did not find it, so no search is made for it again.
     pub lost: bool,
+    /// The file has no name but its hidden links.
+    pub is_removed: bool,
     /// The file's name may not be on stable storage, so a commit syncs its directory too.
     unsynced: bool,
     /// The file's fingerprint when it was last identified. While that holds, it needs no new handle.
@@ -159,10 +161,16 @@ impl Node {
         self.place.lock().names.iter().all(|known| Arc::ptr_eq(&known.0, dir) && *known.1 == *name)
     }
 
+    /// Notes that a file which was made with no name has got one. `add_name` cannot tell: a lookup
+    /// may bring it a name that has just been removed.
+    pub fn mark_named(&self) {
+        self.place.lock().is_removed = false;
+    }
+
     /// Notes that the file has no link left, so that no search is made for it.
     pub fn mark_removed(&self) {
         let mut place = self.place.lock();
-        place.lost = true;
+        (place.lost, place.is_removed) = (true, true);
         place.seen = 0;
         let _names = std::mem::take(&mut place.names);
     }

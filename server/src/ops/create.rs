@@ -64,14 +64,26 @@ impl Step<'_> {
         };
         self.unless_kernel_checks(is_safe, Errno::PERM)?;
         self.prepare_to_name(&dir, &[Need::attrs(node.id, Mode::Exclusive)])?;
+        let referrers = node.referrers.lock();
+        let (was_unnamed, is_linkable) = (referrers.removed, referrers.is_linkable);
+        drop(referrers);
+        // The file system would allow it, for the sake of the hidden links.
+        if was_unnamed && !is_linkable {
+            return refuse(Errno::NOENT);
+        }
         let source = self.export.descriptor(&node, Rights::NONE)?;
         let link = Change::Link { file: &source, dir: &fd, name };
         self.volume.watch.own_link(Some(&node), || self.change(&[&dir], link))?;
+        if was_unnamed {
+            self.unhide(&node);
+            node.mark_named();
+        }
         node.add_name(&dir, name);
         node.set_unsynced(true);
         node.unpin();
-        // A file that was made with no name has counted as removed until now.
-        node.referrers.lock().removed = false;
+        let mut referrers = node.referrers.lock();
+        (referrers.removed, referrers.is_linkable) = (false, false);
+        drop(referrers);
         let entry = self.entry(&node, &stat, Offer::SHARED)?;
         self.named(&dir, Some((node, entry)), true, false)
     }

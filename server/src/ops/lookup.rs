@@ -10,6 +10,7 @@ use rustix::io::Errno;
 
 use super::grants::Offer;
 use super::{Result, Step, refuse};
+use crate::export::is_reserved;
 
 /// The most that an entry with one range takes in a reply, with a cookie and a name's length.
 pub(super) const ENTRY_BYTES: usize = 148;
@@ -43,6 +44,9 @@ impl Step<'_> {
         let mut page = Vec::new();
         let end = self.storage.list(&fd, cookie, &mut |it| {
             let name = it.name;
+            if is_reserved(name) {
+                return Ok(ControlFlow::Continue(()));
+            }
             if page.len() == MAX_LISTED || self.reserve(ENTRY_BYTES + name.len()).is_err() {
                 return Ok(ControlFlow::Break(()));
             }

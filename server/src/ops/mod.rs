@@ -9,6 +9,7 @@ mod create;
 mod extents;
 mod grants;
 mod handover;
+mod hide;
 mod locks;
 mod lookup;
 mod open;

@@ -65,12 +65,17 @@ impl Step<'_> {
         let NewMode { masked, umasked } = flags.create.unwrap_or(0).into();
         let mode =
             self.mode_to_create(masked | if self.has_default_list(&dir) { umasked } else { 0 });
-        let create = Change::CreateUnnamed { dir: &fd, mode, exclusive: flags.exclusive };
+        let create = Change::CreateUnnamed { dir: &fd, mode };
         let file = self.change(&[], create)?.into_file();
-        let (node, stat) = self.export.adopt_unnamed(&dir, file)?;
-        node.referrers.lock().removed = true;
-        let stat = self.finish_creating(&dir, &node, stat, mode)?;
+        let node = self.export.adopt_unnamed(&dir, file)?;
+        let mut referrers = node.referrers.lock();
+        (referrers.removed, referrers.is_linkable) = (true, !flags.exclusive);
+        drop(referrers);
+        let file = self.export.descriptor(&node, Rights::NONE)?;
+        let links = self.hide((&node, &file), &[self.holder], !flags.exclusive);
+        let stat = self.finish_creating(&dir, &node, self.export.stat(&node)?, mode)?;
         let entry = self.opened(&node, &stat, flags, true)?;
+        self.volume.lock().adopt_hidden_links(links.into_links());
         self.chain.current = Some(node);
         Ok(Outcome::Entry(entry))
     }

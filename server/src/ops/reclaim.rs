@@ -32,6 +32,14 @@ impl Step<'_> {
         let mut reclaimed = Vec::with_capacity(nodes.len());
         let mut missing = Vec::new();
         for (index, old) in nodes.iter().enumerate() {
+            let inherited = self.volume.lock().inherited_file(self.holder, old.node);
+            if let Some((node, descriptor)) = inherited {
+                // A client with delayed writes counts as having the file open.
+                let is_open = old.access != Rights::NONE;
+                self.export.descriptors.pin(&node, descriptor);
+                reclaimed.push(if is_open { self.take_back(&node, old)? } else { None });
+                continue;
+            }
             let node = self.find(old)?;
             missing.extend(node.is_none().then_some(index));
             reclaimed.push(node.map_or(Ok(None), |node| self.take_back(&node, old))?);

@@ -8,6 +8,7 @@ use rustix::io::Errno;
 use smallvec::{SmallVec, smallvec};
 
 use super::grants::Offer;
+use super::hide::NewLinks;
 use super::{Result, Step, refuse};
 use crate::export::{Descriptor, Node};
 use crate::storage::{Change, Stat};
@@ -25,6 +26,8 @@ struct Victim<'a> {
     openers: SmallVec<[Holder; 1]>,
     /// Keeps the file reachable for the openers once the name is gone.
     descriptor: Option<Arc<Descriptor>>,
+    /// The way to it for the next server.
+    links: Option<NewLinks<'a>>,
 }
 
 impl Step<'_> {
@@ -45,6 +48,9 @@ impl Step<'_> {
         self.require_to_name(&dir, Some(&stat))?;
         self.block_if_large(&stat)?;
         self.claim(&[Need::names(dir.id, Mode::Exclusive), Need::attrs(node.id, Mode::Exclusive)])?;
+        if directory && !node.is_dir() && self.may_remove(&dir, &stat) {
+            return refuse(Errno::NOTDIR);
+        }
         let victim = self.keep_for_openers(node, stat, &dir, name, closed)?;
         let remove = Change::Remove { dir: &fd, name, directory };
         self.volume.watch.own_link(Some(&victim.node), || self.change(&[&dir], remove))?;
@@ -132,7 +138,7 @@ impl Step<'_> {
 
     /// Finds out who has the node open, and opens it for them while it still has its name.
     fn keep_for_openers<'a>(
-        &self,
+        &'a self,
         node: Arc<Node>,
         stat: Stat,
         dir: &'a Arc<Node>,
@@ -176,16 +182,20 @@ impl Step<'_> {
         } else if !is_last(&node, &stat) {
             descriptor = Some(self.export.descriptor(&node, Rights::NONE)?);
         }
-        Ok(Victim { node, stat, dir, name, openers, descriptor })
+        let outlives_name =
+            || node.is_file() && is_last(&node, &stat) && self.may_remove(dir, &stat);
+        let file = descriptor.as_deref().filter(|_| outlives_name());
+        let links = file.map(|file| self.hide((&node, file), &openers, false));
+        Ok(Victim { node, stat, dir, name, openers, descriptor, links })
     }
 
     /// Updates the node after it has lost its name at `time`. Also tells whether the session has lost
     /// its reference.
     fn finish_removal(&self, victim: Victim<'_>, time: Time) -> (Update, bool) {
-        let Victim { node, stat, dir, name, openers, descriptor } = victim;
+        let Victim { node, stat, dir, name, openers, descriptor, links } = victim;
         let last = is_last(&node, &stat);
         let attr = match descriptor.as_ref().map(|file| self.export.stat_of(file)) {
-            Some(Ok(stat)) => stat.attr,
+            Some(Ok(stat)) => Attr { links: if last { 0 } else { stat.attr.links }, ..stat.attr },
             _ => {
                 Attr { links: if last { 0 } else { stat.attr.links - 1 }, ctime: time, ..stat.attr }
             }
@@ -210,6 +220,7 @@ impl Step<'_> {
         let losers = referrers.iter().map(|it| it.holder).filter(|it| !openers.contains(it));
         let losers: SmallVec<[_; 2]> = losers.collect();
         drop(referrers);
+        core.adopt_hidden_links(links.map(NewLinks::into_links).unwrap_or_default());
         losers.iter().for_each(|&holder| core.forget(holder, &node));
         // The last reference closes the descriptor, which frees the file's blocks.
         drop(core);

@@ -97,6 +97,10 @@ impl Store {
         Ok(Self { storage, path, dir, ownership: Arc::new(OwnershipLease::endless()) })
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// Notes a client that the next server must wait for, and whether that may let it reclaim. It
     /// takes [`sync_clients`](Self::sync_clients) to make this durable.
     pub fn set_client(&self, client: u64, trusted: bool) -> io::Result<()> {

@@ -13,8 +13,8 @@ use super::File;
 pub enum Change<'a> {
     /// `open` with `O_CREAT | O_EXCL`. It gives the file, open for reading and writing.
     CreateFile { dir: &'a File, name: &'a [u8], mode: u32 },
-    /// `open` with `O_TMPFILE`, likewise. An `exclusive` file can never be linked.
-    CreateUnnamed { dir: &'a File, mode: u32, exclusive: bool },
+    /// `open` with `O_TMPFILE`, likewise.
+    CreateUnnamed { dir: &'a File, mode: u32 },
     /// `mkdir`, `symlink` or `mknod`. `mode` includes the type.
     CreateNode { dir: &'a File, name: &'a [u8], mode: u32, what: &'a NewNode },
     /// `link`.

@@ -14,6 +14,7 @@ use super::Locked;
 use super::grace::Grace;
 use super::questions::Questions;
 use super::records::Records;
+use super::removed_files::RemovedFiles;
 use super::session::Session;
 use super::waiting::Waiting;
 use crate::export::Node;
@@ -40,6 +41,7 @@ pub(crate) struct Core {
     pub sessions: BTreeMap<Holder, Session>,
     pub questions: Questions,
     pub records: Records,
+    pub removed_files: RemovedFiles,
     /// Changes when writes that were not committed may be lost.
     pub boot: u64,
     /// The addresses of the servers that would take the volume over.
@@ -72,6 +74,7 @@ impl Core {
             sessions: BTreeMap::new(),
             questions: Questions::default(),
             records,
+            removed_files: RemovedFiles::default(),
             boot,
             hung_up: Vec::new(),
             standbys: Vec::new(),
@@ -122,6 +125,9 @@ impl Core {
         self.table.forget(holder, node.id, clock::now());
         let mut referrers = node.referrers.lock();
         referrers.remove(holder);
+        if let Some(session) = self.sessions.get(&holder).filter(|_| referrers.removed) {
+            self.removed_files.end(session.client, node.id);
+        }
         if referrers.iter().next().is_none() {
             // The file no longer counts against the limit of pinned descriptors, though the pool may
             // close it a little later.

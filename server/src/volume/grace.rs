@@ -66,6 +66,7 @@ impl Locked<'_> {
         };
         session.recovering = false;
         let client = session.client;
+        self.prune_hidden_links(client);
         self.trust_again(holder);
         self.stop_awaiting(client);
     }

@@ -10,6 +10,7 @@ mod jobs;
 mod paths;
 mod questions;
 mod records;
+mod removed_files;
 mod session;
 mod stop;
 mod timer;
@@ -27,8 +28,9 @@ use dafs_proto::ServerMessage;
 
 pub(crate) use self::core::{Core, Phase};
 use self::records::{Marked, Records};
+use self::removed_files::RemovedFiles;
 pub(crate) use self::timer::PERIOD;
-use crate::export::Export;
+use crate::export::{Export, Inherited};
 use crate::host::Host;
 use crate::locks::LockTable;
 use crate::state::{Earlier, Store};
@@ -76,6 +78,7 @@ pub(crate) struct Loaded {
     earlier: Earlier,
     records: (Records, Marked),
     locks: LockTable,
+    inherited: Vec<Inherited>,
     boot: u64,
 }
 
@@ -88,14 +91,16 @@ impl Loaded {
         let records = Records::inherit(&export, &mut earlier);
         let locks = crate::locks::load(&store)?;
         let boot = store.enter_boot(host.boot)?;
-        Ok(Self { export, store, earlier, records, locks, boot })
+        let inherited = export.inherit_hidden_links(&store);
+        Ok(Self { export, store, earlier, records, locks, inherited, boot })
     }
 }
 
 impl Volume {
     /// Starts with a grace period if the last server left clients behind.
     pub fn start(name: &str, loaded: Loaded, host: &Arc<Host>) -> io::Result<Arc<Self>> {
-        let Loaded { export, store, earlier, records: (records, marked), locks, boot } = loaded;
+        let Loaded { export, store, earlier, records: (records, marked), locks, inherited, boot } =
+            loaded;
         let phase = grace::first_phase(name, earlier);
         let volume = Arc::new(Self {
             name: name.to_owned(),
@@ -115,6 +120,8 @@ impl Volume {
             watch_alarm: Condvar::new(),
             threads: Mutex::default(),
         });
+        let removed_files = RemovedFiles::inherit(&volume.export, inherited, host.lease);
+        volume.lock().removed_files = removed_files;
         volume.lock().locks = locks;
         volume.lock().fail_absent_lock_holders();
         let (timed, watched) = (volume.clone(), volume.clone());
@@ -194,6 +201,7 @@ impl Drop for Locked<'_> {
     fn drop(&mut self) {
         self.act_on_events();
         self.schedule_records();
+        self.schedule_link_removal();
         let hung_up = std::mem::take(&mut self.hung_up);
         // Closing a removed file frees its blocks, which must not hold up the volume.
         let _released = std::mem::take(&mut self.released);

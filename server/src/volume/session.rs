@@ -339,6 +339,9 @@ impl Locked<'_> {
         let (client, nodes) = (session.client, std::mem::take(&mut session.nodes));
         nodes.values().for_each(|node| node.referrers.lock().remove(holder));
         self.released.extend(nodes.into_values());
+        if !matches!(self.phase, Phase::Closed) {
+            self.removed_files.end_all(client);
+        }
         self.clients.remove(&client);
         self.remove_if_idle(holder);
     }

@@ -84,6 +84,8 @@ impl Volume {
         threads.into_iter().for_each(thread::Thread::join);
         // A failure is logged. At worst, the next server waits for a client that has left.
         let _ = self.write_records();
+        self.remove_ended_links();
+        self.export.remove_hidden_directory(&self.store);
     }
 
     /// Ends the ownership lease, so that nothing here writes once the next owner has begun. A rollback that

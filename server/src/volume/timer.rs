@@ -9,15 +9,13 @@ use dafs_coherence::Holder;
 use dafs_os::clock;
 use dafs_proto::Callback;
 
+use super::removed_files::REMOVED_FILE_LEASES;
 use super::session::Standing;
 use super::{Core, Locked, Phase, Volume};
 use crate::reader;
 
 /// How long the references and the reply cache of an expired session are kept.
 const RETENTION: Duration = Duration::from_secs(600);
-/// For this many leases of silence, a client may still come back to the removed files that it has
-/// open. Then their space is freed.
-const REMOVED_FILE_LEASES: u32 = 5;
 /// How often each of the two threads wakes while there are clients. Waiting for inotify would
 /// wake a thread for each of the server's own writes.
 pub(crate) const PERIOD: Duration = Duration::from_millis(25);
@@ -41,7 +39,13 @@ impl Volume {
             let time = match core.phase {
                 // Clients renew their leases until the last request has been answered.
                 Phase::Closed if core.clients.is_empty() => return,
-                Phase::Serving if core.sessions.is_empty() && core.records.is_idle() => NEVER,
+                Phase::Serving
+                    if core.sessions.is_empty()
+                        && core.records.is_idle()
+                        && core.removed_files.is_idle() =>
+                {
+                    NEVER
+                }
                 _ => period,
             };
             drop(self.alarm.wait_for(core, time));
@@ -79,6 +83,7 @@ impl Locked<'_> {
             }
         }
         self.end_grace_if_due(now);
+        self.age_removed_files(now);
         self.release_in_pool();
     }
 

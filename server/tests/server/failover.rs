@@ -124,6 +124,9 @@ fn a_handover_fails_no_call_and_waits_for_no_lease() {
     let client = site.connect(&first.address);
     let uncached = site.try_connect(&first.address, "cache=0&timeout=100").unwrap();
     let (done, mut appended) = (AtomicBool::new(false), 0);
+    uncached.write("removed", b"open").unwrap();
+    let removed = uncached.open("removed").unwrap();
+    client.remove_file("removed").unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let options = OpenOptions::new().append(true).create(true);
@@ -148,6 +151,8 @@ fn a_handover_fails_no_call_and_waits_for_no_lease() {
         done.store(true, SeqCst);
     });
     assert_eq!(fs::metadata(site.path("data/appends")).unwrap().len(), appended);
+    let mut kept = [0; 4];
+    assert_eq!((removed.read_at(&mut kept, 0), &kept), (Ok(4), b"open"));
 }
 
 #[test]

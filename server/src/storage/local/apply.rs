@@ -20,10 +20,8 @@ pub(super) fn apply(local: &Local, change: Change<'_>) -> Result<Applied> {
             let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
             applied.created = Some(open_in(dir, name, flags, mode)?);
         }
-        Change::CreateUnnamed { dir, mode, exclusive } => {
-            let mut flags = OFlags::RDWR | OFlags::TMPFILE;
-            flags.set(OFlags::EXCL, exclusive);
-            applied.created = Some(open_in(dir, b".", flags, mode)?);
+        Change::CreateUnnamed { dir, mode } => {
+            applied.created = Some(open_in(dir, b".", OFlags::RDWR | OFlags::TMPFILE, mode)?);
         }
         Change::CreateNode { dir, name, mode, what } => {
             let (format, mode) = (FileType::from_raw_mode(mode), Mode::from_raw_mode(mode));

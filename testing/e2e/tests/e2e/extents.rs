@@ -159,7 +159,7 @@ fn unnamed(client: &Client, flags: i32) -> dafs_client::Result<File> {
 
 fn unnamed_files_of(server: &mut Server) -> usize {
     let open = fs::read_dir(format!("/proc/{}/fd", server.process().pid())).unwrap().flatten();
-    let is_unnamed = |it: &fs::Metadata| it.is_file() && it.nlink() == 0 && it.len() == 7;
+    let is_unnamed = |it: &fs::Metadata| it.is_file() && it.len() == 7;
     open.filter_map(|fd| fs::metadata(fd.path()).ok()).filter(is_unnamed).count()
 }
 

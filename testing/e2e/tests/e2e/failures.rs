@@ -3,6 +3,7 @@
 mod crashes;
 mod leases;
 mod locking;
+mod removed_files;
 mod reordering;
 mod retries;
 mod shortages;
