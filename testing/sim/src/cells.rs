@@ -23,6 +23,9 @@ pub enum File {
 }
 
 impl File {
+    /// A data file that is removed at some time, and lives on for those who have it open.
+    pub const DOOMED: Self = Self::Data(3);
+
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase().replace(['(', ')'], "")
     }

@@ -144,8 +144,21 @@ impl Checker<'_> {
         let Some(error) = &call.error else { return Ok(()) };
         let mut own = self.history.calls.iter().filter(|it| it.process == call.process);
         let born = own.next().map_or(Duration::ZERO, |first| first.span.start);
-        let may_be_hidden = call.file == Some(File::Current)
-            || matches!(call.action, Action::Append(..) | Action::MakeAndRemove | Action::Connect);
+        use Action::{Append, Connect, MakeAndRemove, MakeUnnamed, Publish, Remove};
+        let is_unrepeatable = matches!(
+            call.action,
+            Append(..) | Publish(_) | MakeAndRemove | MakeUnnamed | Remove | Connect
+        );
+        let is_copy = |&index: &usize| std::ptr::eq(&self.history.calls[index], call);
+        // A file that is open outlives a crash, with or without a name.
+        let may_be_hidden = error.errno() != libc::ESTALE
+            && (is_unrepeatable || self.history.copies.iter().any(is_copy));
+        let is_removed = || {
+            let removes = |it: &Call| it.action == Remove && !std::ptr::eq(it, call);
+            call.file == Some(File::DOOMED)
+                && matches!(call.action, Action::Open | Remove)
+                && self.history.calls.iter().any(|it| removes(it) && it.span.start < call.span.end)
+        };
         let during = |spans: &[Span]| spans.iter().any(|it| overlap(it, &call.span));
         let has_cause = self.had_trouble(call, &(born..call.span.end))
             || may_be_hidden && during(&self.history.crashes)
@@ -154,10 +167,8 @@ impl Checker<'_> {
             || call.action != Action::CountLosses
                 && self.history.disk_errors.iter().any(|it| overlap(it, &(born..call.span.end)));
         match error.errno() {
+            libc::ENOENT if is_removed() => Ok(()),
             libc::EEXIST | libc::ENOENT => Err("a name is not as it was left".into()),
-            libc::ESTALE if call.file == Some(File::Current) && during(&self.history.handovers) => {
-                Ok(())
-            }
             // A rollback that could not be stored leaves its lock broken, and nobody here repairs it.
             libc::ENOTRECOVERABLE
                 if self.history.disk_errors.iter().any(|it| it.start < call.span.end) =>
@@ -178,6 +189,8 @@ impl Checker<'_> {
             Action::Read(cells) => cells.clone().enumerate().try_for_each(|(i, cell)| {
                 self.cell(changes, read, cell, read.seen.get(i).copied().unwrap_or(0))
             }),
+            Action::Seek(first) => (*first..read.seen[0] as usize)
+                .try_for_each(|cell| self.cell(changes, read, cell, 0)),
             Action::Size => self.size(changes, read, read.seen[0] as usize),
             Action::Append(..) if read.file != Some(File::Log) => {
                 self.size(changes, read, read.seen[0] as usize)

@@ -47,6 +47,8 @@ struct Disk {
     is_coarse: bool,
     /// Several hosts use it.
     is_shared: bool,
+    /// No link leads from the export into the state directory.
+    is_state_apart: bool,
 }
 
 #[derive(Default)]
@@ -121,6 +123,8 @@ fn disguise(status: &mut Statx, now: Duration) {
         (time.tv_sec, time.tv_nsec) = (file.change.as_secs() as i64, file.change.subsec_nanos());
         (status.stx_atime, status.stx_mtime, status.stx_ctime) = (time, time, time);
         (status.stx_btime.tv_sec, status.stx_btime.tv_nsec) = (file.number as i64, 0);
+        // A client asks for the holes only of a file that has fewer blocks than its size needs.
+        status.stx_blocks = status.stx_size.div_ceil(512) * u64::from(file.number % 4 == 0);
         (status.stx_ino, status.stx_dev_major, status.stx_dev_minor) = (file.number, 0, 1);
     });
 }
@@ -218,7 +222,19 @@ fn sync_all(export: BorrowedFd<'_>, now: Duration) -> Result<()> {
 }
 
 fn files_in(export: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(export).expect("the export is readable").flatten();
+    [plain_files(export), hidden_links(export)].concat()
+}
+
+/// The links that keep removed files, wherever the server has put them.
+pub fn hidden_links(export: &Path) -> Vec<PathBuf> {
+    let volumes = fs::read_dir(export.join("../state")).into_iter().flatten().flatten();
+    let dirs =
+        volumes.map(|it| it.path().join("removed")).chain([export.join(".dafs-removed-files")]);
+    dirs.flat_map(|dir| plain_files(&dir)).collect()
+}
+
+fn plain_files(dir: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
     let mut paths = Vec::from_iter(entries.map(|entry| entry.path()).filter(|it| it.is_file()));
     paths.sort();
     paths
@@ -226,6 +242,24 @@ fn files_in(export: &Path) -> Vec<PathBuf> {
 
 pub fn set_shared(is_shared: bool) {
     DISK.with_borrow_mut(|disk| disk.is_shared = is_shared);
+}
+
+pub fn set_state_apart(is_apart: bool) {
+    DISK.with_borrow_mut(|disk| disk.is_state_apart = is_apart);
+}
+
+fn is_beyond_links(dir: BorrowedFd<'_>) -> bool {
+    let path = fs::read_link(format!("/proc/self/fd/{}", dir.as_raw_fd()));
+    DISK.with_borrow(|disk| disk.is_state_apart) && path.is_ok_and(|it| it.ends_with("removed"))
+}
+
+/// As `lseek`, on a file system where every page of zeros is a hole.
+fn seek(file: BorrowedFd<'_>, offset: u64, hole: bool) -> Option<u64> {
+    let bytes = fs::read(format!("/proc/self/fd/{}", file.as_raw_fd())).expect("it is readable");
+    let mut pages = bytes.chunks(PAGE).enumerate().skip(offset as usize / PAGE);
+    let found = pages.find(|(_, page)| page.iter().all(|&byte| byte == 0) == hole);
+    let start = found.map(|(number, _)| number * PAGE).or(hole.then_some(bytes.len()))?;
+    (offset < bytes.len() as u64).then_some(offset.max(start as u64))
 }
 
 fn is_shared() -> bool {

@@ -175,9 +175,7 @@ impl Nemesis {
                 let span = start..scheduler::now() + ROUND / 2;
                 // The reply that a broken connection has lost goes with the old owner.
                 let hides = plan.faults.contains(&Reset) || plan.faults.contains(&PathLoss);
-                history::with(|it| {
-                    if hides { &mut it.crashes } else { &mut it.handovers }.push(span)
-                });
+                history::with(|it| it.crashes.extend(hides.then_some(span)));
             }
             ClientStall | ServerStall => {
                 let process = machine.process();
@@ -255,7 +253,7 @@ impl Nemesis {
             }
             disk::suffer(Ailment::Overflowing, around(ROUND / 20));
         }
-        // Even a server that stops in good order lets go of removed files that are open.
+        // Even a server that stops in good order forgets the replies that a broken connection lost.
         history::with(|it| it.crashes.push(start..scheduler::now() + ROUND / 2));
     }
 }

@@ -19,12 +19,12 @@ pub fn overlap(a: &Span, b: &Span) -> bool {
 #[derive(Clone, Debug, Default)]
 pub struct History {
     pub calls: Vec<Call>,
+    /// The indexes of the reads and writes that were made by a copy on the server.
+    pub copies: Vec<usize>,
     /// When a client may have lost its lease or its life. None stands for every client.
     pub troubles: Vec<(Option<Host>, Span)>,
     /// When a server died, and so forgot what it had answered, until the next one served.
     pub crashes: Vec<Span>,
-    /// When the volume moved in good order, which ends the removed files that are open.
-    pub handovers: Vec<Span>,
     /// When what was not synced was lost.
     pub reboots: Vec<Duration>,
     /// When a disk refused writes or syncs. That excuses errors, but no loss.
@@ -45,7 +45,7 @@ pub struct Call {
     pub span: Span,
     pub error: Option<dafs_client::Error>,
     /// The values that it read; for `Size`, the number of cells; for an `Append` to a data file,
-    /// the first cell.
+    /// the first cell; for `Seek`, the first cell that may have data.
     pub seen: Vec<Value>,
 }
 
@@ -56,6 +56,8 @@ pub enum Action {
     Close,
     Read(Range<usize>),
     Size,
+    /// `SEEK_DATA` from this cell.
+    Seek(usize),
     Write(Range<usize>, Value),
     Truncate(usize),
     /// This many cells.
@@ -65,6 +67,9 @@ pub enum Action {
     Publish(Value),
     /// Makes and removes a name that nobody else uses.
     MakeAndRemove,
+    /// Opens a new file with no name, for a copy.
+    MakeUnnamed,
+    Remove,
     /// `fsync`; of all files, a flush or a disconnect.
     Sync,
     Lock,
@@ -84,6 +89,11 @@ pub fn with<T>(action: impl FnOnce(&mut History) -> T) -> T {
 /// A value that no other write has, if the caller records its call at once.
 pub fn next_value() -> Value {
     with(|it| it.calls.len() as Value + 1)
+}
+
+/// Says that the call which is recorded next copies on the server.
+pub fn note_copy() {
+    with(|it| it.copies.push(it.calls.len()));
 }
 
 /// Makes a call and records it. Tells whether it worked.

@@ -28,7 +28,7 @@ const CPU_SECONDS: u64 = 60;
 #[derive(Clone, clap::Args)]
 pub struct Wishes {
     /// Plant a bug, which the checks should find
-    #[arg(long, value_parser = ["skip-lease-check", "skip-fsync", "no-fencing"])]
+    #[arg(long, value_parser = ["skip-lease-check", "skip-fsync", "no-fencing", "no-hidden-link"])]
     plant: Option<String>,
     /// Strike with these faults and no others
     #[arg(long, value_delimiter = ',')]
@@ -66,8 +66,15 @@ pub struct Plan {
 impl Plan {
     /// Each run leaves some things out, so that it does the others more often.
     fn draw(dir: PathBuf, wishes: &Wishes) -> Self {
-        let files =
-            [File::Data(0), File::Data(1), File::Data(2), File::Log, File::Current, File::Ledger];
+        let files = [
+            File::Data(0),
+            File::Data(1),
+            File::Data(2),
+            File::DOOMED,
+            File::Log,
+            File::Current,
+            File::Ledger,
+        ];
         let is_layered = one_in(8);
         // A rollback knows nothing of layers.
         let files = &files[..files.len() - usize::from(is_layered)];
@@ -181,6 +188,7 @@ fn conduct(plan: &'static Plan) {
     }
     fs::write(plan.layer_key(), layer::KEY).expect("the directory is writable");
     disk::set_shared(plan.is_cluster());
+    disk::set_state_apart(one_in(2));
     network::set_latency(plan.latency);
     scheduler::spawn(WORLD, "watchdog", || {
         scheduler::sleep(plan.end + PATIENCE);
@@ -201,6 +209,7 @@ fn conduct(plan: &'static Plan) {
     Nemesis { plan, servers, clients }.run();
     shells.into_iter().for_each(scheduler::join);
 
+    await_no_hidden_link(plan);
     servers.iter().for_each(|server| server.stop());
     read_export(plan);
     let now = scheduler::now();
@@ -219,10 +228,26 @@ fn conduct(plan: &'static Plan) {
     exit(0)
 }
 
+/// Every client has left or died, so no removed file may keep its space for long.
+fn await_no_hidden_link(plan: &Plan) {
+    // A link that cannot be removed is left to the next server.
+    if plan.faults.contains(&Fault::StateFailure) {
+        return;
+    }
+    let until = scheduler::now() + LEASE * 12;
+    while let Some(link) = disk::hidden_links(&plan.export()).pop() {
+        if scheduler::now() > until {
+            fail(&format!("a removed file keeps its space: {link:?}"));
+        }
+        scheduler::sleep(LEASE / 2);
+    }
+}
+
 /// Reads every file behind the server's back.
 fn read_export(plan: &Plan) {
     for &file in &plan.files {
         let action = match file {
+            File::DOOMED if !plan.export().join(file.name()).exists() => continue,
             File::Data(_) => Action::Read(0..CELLS),
             File::Log => Action::ReadLog,
             File::Current => Action::Read(0..1),

@@ -5,7 +5,7 @@ use std::io::SeekFrom;
 use std::ops::Range;
 use std::time::Duration;
 
-use dafs_client::{Client, Error, OpenOptions, Result};
+use dafs_client::{Client, Error, Extent, OpenOptions, Result};
 
 use crate::cells::{CELL, CELLS, File, Value};
 use crate::history::{self, Action, next_value, overlap, record};
@@ -143,6 +143,11 @@ impl Worker {
         let (it, value) = (Some(file), next_value());
         let choice = if reads_only { below(9) } else { below(24) };
         match (choice, file) {
+            // It could not be opened again.
+            (0, File::DOOMED) if !one_in(8) => true,
+            (10 | 12, File::DOOMED) => {
+                make(it, Action::Remove, || self.client.remove_file(file.name())).is_some()
+            }
             (0, _) => {
                 make(it, Action::Close, || open.close());
                 return;
@@ -157,10 +162,19 @@ impl Worker {
                 make(it, Action::Append(bytes.len() / CELL, value), append).is_some()
             }
             (1 | 11, _) => record(it, Action::Size, || {
-                let metadata =
-                    if one_in(2) { open.metadata() } else { self.client.metadata(file.name()) };
+                let metadata = if file == File::DOOMED || one_in(2) {
+                    open.metadata()
+                } else {
+                    self.client.metadata(file.name())
+                };
                 Ok(vec![metadata?.len().div_ceil(CELL as u64) as Value])
             }),
+            (2, _) if one_in(2) => record(it, Action::Seek(first), || {
+                let found = open.find_extent((first * CELL) as u64, Extent::Data)?;
+                Ok(vec![found.map_or(CELLS, |start| start as usize / CELL).min(CELLS) as Value])
+            }),
+            (3, _) if one_in(2) => self.read_by_copy(&open, file, cells),
+            (13, _) => self.write_by_copy(&open, file, cells),
             (2..=8, _) => record(it, Action::Read(cells.clone()), || read(&open, file, cells)),
             (9, _) => {
                 make(it, Action::Truncate(first), || open.set_len((first * CELL) as u64)).is_some()
@@ -172,6 +186,36 @@ impl Worker {
             }
         };
         self.open.insert(file, open);
+    }
+
+    fn unnamed(&self) -> Result<dafs_client::File> {
+        self.client.open_with("/", &OpenOptions::new().read(true).write(true).unnamed(true))
+    }
+
+    fn read_by_copy(&self, open: &dafs_client::File, file: File, cells: Range<usize>) -> bool {
+        let Some(copy) = make(None, Action::MakeUnnamed, || self.unnamed()) else { return false };
+        let (offset, len) = ((cells.start * CELL) as u64, (cells.len() * CELL) as u64);
+        history::note_copy();
+        record(Some(file), Action::Read(cells.clone()), || {
+            open.copy_range(offset, &copy, offset, len)?;
+            let seen = read(&copy, file, cells)?;
+            // Only this tells whether the copy was still there to be read.
+            copy.sync_all().map(|()| seen)
+        })
+    }
+
+    fn write_by_copy(&self, open: &dafs_client::File, file: File, cells: Range<usize>) -> bool {
+        let Some(source) = make(None, Action::MakeUnnamed, || self.unnamed()) else { return false };
+        let value = next_value();
+        let bytes = file.encode(cells.clone(), value);
+        let copy = || {
+            whole(source.write_at(&bytes, 0)?, &bytes)?;
+            source.sync_all()?;
+            let count = source.copy_range(0, open, (cells.start * CELL) as u64, u64::MAX)?;
+            whole(count as usize, &bytes)
+        };
+        history::note_copy();
+        make(Some(file), Action::Write(cells.clone(), value), copy).is_some()
     }
 
     fn append(&self, file: File, cells: usize) -> bool {
@@ -196,9 +240,13 @@ impl Worker {
         let (file, value) = (File::Current, next_value());
         make(Some(file), Action::Publish(value), || {
             let name = format!("draft{value}");
-            let draft =
-                self.client.open_with(&name, &OpenOptions::new().write(true).create_new(true))?;
+            let is_named = one_in(2);
+            let new = OpenOptions::new().write(true).create_new(true);
+            let draft = if is_named { self.client.open_with(&name, &new) } else { self.unnamed() }?;
             write(&draft, file, 0..1, value)?;
+            if !is_named {
+                draft.hard_link(&name)?;
+            }
             draft.sync_all()?;
             draft.close()?;
             self.client.rename(&name, file.name())

@@ -37,12 +37,25 @@ impl Storage for SimulatedDisk {
             Change::Write { .. } if has(Ailment::Full) => {
                 return Ok(Applied { stopped_by: Some(Errno::NOSPC), ..Applied::default() });
             }
-            Change::SetXattr { value: Some(_), .. } if has(Ailment::Full) => {
+            Change::Link { name, .. }
+                if name.starts_with(b"1-") && is_planted("no-hidden-link") =>
+            {
+                return Err(Errno::PERM);
+            }
+            Change::Link { dir, .. } if super::is_beyond_links(Local::fd(dir)) => {
+                return Err(Errno::XDEV);
+            }
+            Change::SetXattr { value: Some(_), .. } | Change::Copy { .. } if has(Ailment::Full) => {
                 return Err(Errno::NOSPC);
             }
             Change::Write { file, offset, data } => {
                 let len: usize = data.iter().map(|part| part.len()).sum();
                 super::note_write(Local::fd(file), offset..offset + len as u64);
+            }
+            Change::Copy { to: (file, offset), .. } => {
+                let applied = self.0.apply(change)?;
+                super::note_write(Local::fd(file), offset..offset + applied.count as u64);
+                return Ok(applied);
             }
             _ => {}
         }
@@ -119,7 +132,7 @@ impl Storage for SimulatedDisk {
     }
 
     fn seek(&self, file: &File, offset: u64, hole: bool) -> Result<Option<u64>> {
-        self.0.seek(file, offset, hole)
+        Ok(super::seek(Local::fd(file), offset, hole))
     }
 
     fn advise(&self, file: &File, offset: u64, len: Option<NonZeroU64>, how: Advice) -> Result<()> {

@@ -62,3 +62,14 @@ fn planted_bugs_are_found() {
         assert!((0..1000).any(shows_wrong_data), "{bug}");
     }
 }
+
+#[test]
+#[cfg_attr(not(feature = "simulation"), ignore = "it needs --features dafs-sim/simulation")]
+fn a_removed_file_that_ends_with_its_server_is_found() {
+    let is_stale = |seed| {
+        let (passed, report) =
+            simulate(&format!("--seed {seed} --plant no-hidden-link --faults server-crash"));
+        !passed && report.contains(&format!("errno {}", libc::ESTALE))
+    };
+    assert!((0..1000).any(is_stale));
+}
