@@ -11,20 +11,35 @@ use tempfile::TempDir;
 
 use crate::Mounted;
 
-/// Those that keep the names of their files: a file that is removed while open ends with the server.
-const STRESSORS: &str = "access chmod dentry dir dirdeep fcntl filename flock link lockf lockofd rename symlink utime xattr";
+const ON_NAMES: &str = "access chmod dentry dir dirdeep fcntl filename flock link lockf lockofd rename symlink utime xattr";
+/// These remove their files as soon as they have opened them.
+const ON_DATA: &str =
+    "aio aiol copy-file fallocate hdd locka mmap msync readahead revio seek sync-file";
 const NOBODY: u32 = 65534;
 
 #[test]
 #[ignore = "needs root and stress-ng: `scripts/test stress` runs it"]
-fn stress_ng_passes_on_two_mounts_while_the_server_restarts() {
-    let disk = Disk::new(FileSystem::Ext4);
+fn stress_ng_on_names_passes_on_two_mounts_while_the_server_restarts() {
+    stress(ON_NAMES, "--dirdeep-dirs 2 --dirdeep-inodes 200 --dir-dirs 256 --dentries 256");
+}
+
+#[test]
+#[ignore = "needs root and stress-ng: `scripts/test stress` runs it"]
+fn stress_ng_on_data_passes_on_two_mounts_while_the_server_restarts() {
+    let sizes = ["fallocate", "hdd", "mmap", "msync", "readahead", "revio", "sync-file"];
+    let sizes = String::from_iter(sizes.map(|name| format!(" --{name}-bytes 4M")));
+    stress(
+        ON_DATA,
+        &format!("--mmap-file --seek-size 4M --seek-punch --copy-file-bytes 128M{sizes}"),
+    );
+}
+
+fn stress(stressors: &str, options: &str) {
+    let disk = Disk::sized(FileSystem::Ext4, 2 << 30);
     let mut server = Server::builder(Transport::Tcp).export(disk.path()).start();
     let mounts = [(); 2].map(|()| Mounted::new(&server, ""));
-    let stressors = STRESSORS.split(' ').map(|name| format!(" --{name} 1")).collect::<String>();
-    let script = format!(
-        "exec stress-ng --verify --timeout 20 --temp-path . --dirdeep-dirs 2 --dirdeep-inodes 200 --dir-dirs 256 --dentries 256{stressors}"
-    );
+    let stressors = stressors.split(' ').map(|name| format!(" --{name} 1")).collect::<String>();
+    let script = format!("exec stress-ng --verify --timeout 20 --temp-path . {options}{stressors}");
     let mut runs = mounts.each_ref().map(|mount| Process::spawn(mount.shell(&script)));
     for _ in 0..5 {
         std::thread::sleep(Duration::from_secs(2));
@@ -38,6 +53,10 @@ fn stress_ng_passes_on_two_mounts_while_the_server_restarts() {
         let is_clean = !["fail", "error", "skip"].iter().any(|word| report.contains(word));
         assert!(finished.status.success() && is_clean, "{report}");
     }
+    for mount in &mounts {
+        assert_eq!(mount.counter("writes_lost"), 0);
+    }
+    wait_until("no removed file is left", || !disk.path().join(".dafs-removed-files").exists());
 }
 
 /// A database cluster, which is reached through a socket in a directory of its own.
