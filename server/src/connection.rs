@@ -8,7 +8,7 @@ use dafs_proto::{ALL_VOLUMES, ClientMessage, Failure, Hello, ServerMessage};
 use dafs_transport::{Connection, Message};
 
 use crate::catalog::{Catalog, Refusal};
-use crate::link::{Caller, Link};
+use crate::link::{Caller, SessionLink};
 use crate::principal::Proof;
 use crate::reader::{self, End, Pollers, broke};
 use crate::volume::Volume;
@@ -72,7 +72,8 @@ pub(crate) fn refuse(connection: &dyn Connection, from: &str, refusal: Refusal) 
         _ => tracing::warn!(from, "refused: {:?}", failure.detail),
     }
     // It is hung up on whether or not it hears why.
-    let _ = connection.send(&Link::encode(&ServerMessage::Refused { failure, referral }), &[]);
+    let _ =
+        connection.send(&SessionLink::encode(&ServerMessage::Refused { failure, referral }), &[]);
     connection.close();
 }
 
@@ -81,7 +82,7 @@ fn greet(
     caller: &Caller,
     proof: &Arc<Proof>,
     message: Message<'_>,
-) -> Result<(Arc<Volume>, Arc<Link>), Refusal> {
+) -> Result<(Arc<Volume>, Arc<SessionLink>), Refusal> {
     let hello = match dafs_proto::decode(message.bytes).map_err(broke)? {
         ClientMessage::Hello(hello) => hello,
         ClientMessage::Join(hello) => {
@@ -102,7 +103,7 @@ fn greet(
     if hello.volume == ALL_VOLUMES {
         let names = ServerMessage::Volumes(catalog.names(proof)?);
         // The client hears of a failure when it is hung up on.
-        let _ = caller.connection.send(&Link::encode(&names), &[]);
+        let _ = caller.connection.send(&SessionLink::encode(&names), &[]);
         return Err(Failure::because(libc::EREMOTE, "name one of the volumes").into());
     }
     let (volume, principal) = catalog.admit(proof, &hello)?;

@@ -1,4 +1,4 @@
-//! A connection that has a session.
+//! A connection that belongs to a session: its main connection, or a path.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ pub(crate) struct Caller {
     pub number: u64,
 }
 
-pub(crate) struct Link {
+pub(crate) struct SessionLink {
     pub connection: Arc<dyn Connection>,
     pub kind: Kind,
     pub origin: String,
@@ -41,11 +41,11 @@ pub(crate) struct Link {
     /// From the client's `Hello`. It tells this connection from the session's earlier and later ones.
     pub past_serials: u64,
     /// For a path: the session's main connection.
-    pub main: Option<Arc<Link>>,
+    pub main: Option<Arc<SessionLink>>,
     fenced: AtomicBool,
 }
 
-impl Link {
+impl SessionLink {
     pub fn new(caller: &Caller, principal: Principal, holder: Holder, hello: &Hello) -> Self {
         Self {
             connection: caller.connection.clone(),

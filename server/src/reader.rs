@@ -20,7 +20,7 @@ use smallvec::SmallVec;
 
 pub(crate) use self::pollers::Pollers;
 use crate::catalog::Refusal;
-use crate::link::Link;
+use crate::link::SessionLink;
 use crate::ops::len_of;
 use crate::pool::Pool;
 use crate::task::Task;
@@ -57,7 +57,7 @@ pub(crate) struct Reader {
 /// A connection with a session, and what it needs to have its requests run.
 pub(crate) struct Served {
     volume: Arc<Volume>,
-    link: Arc<Link>,
+    link: Arc<SessionLink>,
     /// Threads that stand in for a poller's.
     runners: Arc<Pool>,
     /// The most threads that share the connection's backlog.
@@ -71,7 +71,7 @@ pub(crate) fn broke(rule: impl ToString) -> Refusal {
 /// Takes a message in, from within a poll.
 pub(crate) fn receive(
     volume: &Arc<Volume>,
-    link: &Arc<Link>,
+    link: &Arc<SessionLink>,
     message: Message<'_>,
 ) -> Result<(), Refusal> {
     match dafs_proto::decode(message.bytes).map_err(broke)? {
@@ -89,7 +89,7 @@ pub(crate) fn receive(
 }
 
 /// Has the transport fetch the request's data. Gives the request back if it need not wait for that.
-fn start_fetch(link: &Link, request: Request) -> Result<Option<Request>, Refusal> {
+fn start_fetch(link: &SessionLink, request: Request) -> Result<Option<Request>, Refusal> {
     let written = request.ops.iter().flat_map(|op| match op {
         Op::Write { data: Data::Direct(segments), .. }
         | Op::Append { data: Data::Direct(segments), .. }
@@ -120,7 +120,7 @@ fn start_fetch(link: &Link, request: Request) -> Result<Option<Request>, Refusal
 
 fn admit(
     volume: &Arc<Volume>,
-    link: &Arc<Link>,
+    link: &Arc<SessionLink>,
     request: Request,
     cargo: &[u8],
     fetched: Option<Cargo>,
@@ -145,7 +145,7 @@ fn admit(
 }
 
 /// Hands the backlog to the pool if requests have kept the connection's runners for too long.
-pub(crate) fn relieve_if_stuck(volume: &Arc<Volume>, link: &Arc<Link>, now: Duration) {
+pub(crate) fn relieve_if_stuck(volume: &Arc<Volume>, link: &Arc<SessionLink>, now: Duration) {
     let mut reader = link.reader.lock();
     if reader.busy_since.is_some_and(|since| since + RELIEF_AFTER <= now) {
         let (backlog, hang_up) = (std::mem::take(&mut reader.backlog), reader.hang_up.take());

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::activity::{Activity, BOUNDS, Count, KINDS};
 use crate::export::Node;
-use crate::link::Link;
+use crate::link::SessionLink;
 use crate::locks::State;
 use crate::volume::{Locked, Phase, Volume};
 
@@ -24,14 +24,14 @@ const MAX_REASON: usize = 500;
 
 impl Volume {
     /// Paths and other clients' names are shown only to whoever could find them out anyway.
-    fn shows_all_to(&self, asker: &Link) -> bool {
+    fn shows_all_to(&self, asker: &SessionLink) -> bool {
         let principal = &asker.principal;
         principal.acts_for_others && !principal.squashes_root
             || [0, self.host.identity.uid].contains(&principal.identity.uid)
     }
 
     /// Of the whole volume, or with the lists cut down to one `file`.
-    pub fn status(self: &Arc<Self>, asker: &Link, file: Option<&Node>) -> Value {
+    pub fn status(self: &Arc<Self>, asker: &SessionLink, file: Option<&Node>) -> Value {
         let sees_all = self.shows_all_to(asker);
         let concerns = |id: NodeId| file.is_none_or(|file| file.id == id);
         let cluster = self.host.cluster.as_ref();
@@ -119,7 +119,7 @@ impl Volume {
     }
 
     /// What the volume and each client have done so far, with the latest to be active first.
-    pub fn activity(self: &Arc<Self>, asker: &Link) -> Value {
+    pub fn activity(self: &Arc<Self>, asker: &SessionLink) -> Value {
         let (sees_all, core) = (self.shows_all_to(asker), self.lock());
         let shows = |holder| {
             holder != asker.holder && (sees_all || core.is_of_one_key(holder, asker.holder))

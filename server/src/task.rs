@@ -10,7 +10,7 @@ use dafs_proto::{Data, Destination, Failure, Op, Reply, Request, ServerMessage};
 use dafs_transport::{Cargo, MAX_TRANSFER};
 
 use crate::activity::{Count, Kind, subject};
-use crate::link::Link;
+use crate::link::SessionLink;
 use crate::ops::{Chain, Step, Stop, len_of};
 use crate::slots::{Admission, needs_reply_cache};
 use crate::storage::Latency;
@@ -29,7 +29,7 @@ enum Place<'a> {
 }
 
 pub(crate) struct Task {
-    pub link: Arc<Link>,
+    pub link: Arc<SessionLink>,
     pub claim: Claim,
     request: Request,
     arrived: Duration,
@@ -45,7 +45,7 @@ impl Task {
     /// runner should take it after the poll. An error is the reason to hang up.
     pub fn admit(
         volume: &Arc<Volume>,
-        link: &Arc<Link>,
+        link: &Arc<SessionLink>,
         mut request: Request,
         cargo: &[u8],
     ) -> Result<Option<Self>, &'static str> {
@@ -161,7 +161,7 @@ impl Task {
         // The client may use the slot again as soon as it has the reply, so that is freed first.
         // The claim comes last, because it holds back the recalls of what the reply grants.
         let message = ServerMessage::Reply(reply);
-        let bytes = Link::encode(&message);
+        let bytes = SessionLink::encode(&message);
         let ServerMessage::Reply(reply) = message else { return };
         volume.lock().free_slot(self.link.holder, slot, remember.then_some(reply));
         if goodbye {
@@ -182,7 +182,7 @@ impl Task {
 }
 
 /// Refuses a request that is over a limit, before any of it runs.
-fn check(request: &Request, link: &Link) -> Result<(), Failure> {
+fn check(request: &Request, link: &SessionLink) -> Result<(), Failure> {
     if request.identity.as_ref().is_some_and(|user| !link.principal.may_act_as(user)) {
         let detail = format!("{} may not act for other users", link.principal.name);
         return Err(Failure::because(libc::EPERM, detail));

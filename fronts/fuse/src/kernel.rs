@@ -159,7 +159,7 @@ impl Watcher for Recalls {
         // Dirty pages cannot leave until the client has reconnected, so this does not wait.
         self.0.errand(move |kernel| {
             for inode in &inodes {
-                kernel.settle_pages(inode, Some(Duration::from_millis(100)));
+                kernel.await_purge(inode, Some(Duration::from_millis(100)));
             }
             inodes.iter().for_each(|inode| kernel.recall_names(inode));
         });

@@ -128,7 +128,7 @@ impl Mount {
         for inode in fs.kernel.inodes.all() {
             if inode.state.lock().pages.writer().is_some() {
                 fs.kernel.purge(&inode, vec![WHOLE]);
-                fs.kernel.settle_pages(&inode, None);
+                fs.kernel.await_purge(&inode, None);
             }
         }
     }

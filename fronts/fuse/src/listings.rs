@@ -115,7 +115,7 @@ impl Kernel {
 
     /// Returns when no open can read an outdated copy. `is_ending` says that the kernel is about
     /// to learn of a listing's end. It may invalidate the attributes too.
-    pub fn settle_listing(&self, dir: &Inode, is_delegated: bool, is_ending: bool) {
+    pub fn drop_outdated_listing(&self, dir: &Inode, is_delegated: bool, is_ending: bool) {
         let mut state = dir.state.lock();
         let epoch = state.epoch;
         let Some(run) = &mut state.run else { return };

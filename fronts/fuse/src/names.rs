@@ -112,7 +112,7 @@ impl Kernel {
     /// Returns when the kernel will use no name of `dir` without asking.
     pub fn recall_names(self: &Arc<Self>, dir: &Arc<Inode>) {
         dir.state.lock().names.recalled = Some(Instant::now());
-        self.settle_listing(dir, false, false);
+        self.drop_outdated_listing(dir, false, false);
         while self.unconfirmed.any_in(dir.id) {
             sleep(Duration::from_micros(200));
         }

@@ -4,7 +4,7 @@
 //! while a file is open in a way that allows one, that delegation is exclusive.
 //!
 //! Where a page could not be invalidated in time, the attributes have been. The kernel fetches
-//! them before every `read`, and that request waits in [`Kernel::settle_pages`].
+//! them before every `read`, and that request waits in [`Kernel::await_purge`].
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -50,7 +50,7 @@ impl Pages {
         self.distrusted = self.used;
     }
 
-    pub fn is_settled(&self) -> bool {
+    pub fn are_current(&self) -> bool {
         !self.distrusted && self.purging.is_empty()
     }
 
@@ -132,7 +132,7 @@ impl Kernel {
     }
 
     /// Waits until no page is left whose delegation had ended when this was called.
-    pub fn settle_pages(self: &Arc<Self>, inode: &Arc<Inode>, limit: Option<Duration>) {
+    pub fn await_purge(self: &Arc<Self>, inode: &Arc<Inode>, limit: Option<Duration>) {
         let since = Instant::now();
         let mut state = inode.state.lock();
         while state.pages.distrusted {

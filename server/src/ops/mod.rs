@@ -31,7 +31,7 @@ use rustix::io::Errno;
 pub(crate) use self::read::len_of;
 use crate::export::{Descriptor, Export, Node};
 use crate::identity::{Actor, failure};
-use crate::link::Link;
+use crate::link::SessionLink;
 use crate::storage::{Latency, Storage};
 use crate::volume::Volume;
 
@@ -114,7 +114,7 @@ pub(crate) struct Step<'a> {
     pub export: &'a Export,
     /// For reading. Every change goes through [`Step::change`].
     storage: &'a dyn Storage,
-    pub link: &'a Link,
+    pub link: &'a SessionLink,
     pub holder: Holder,
     pub claim: Claim,
     pub actor: Actor<'a>,
@@ -135,7 +135,7 @@ pub(crate) struct Step<'a> {
 impl<'a> Step<'a> {
     pub fn new(
         volume: &'a Arc<Volume>,
-        link: &'a Link,
+        link: &'a SessionLink,
         user: Option<&'a Identity>,
         claim: Claim,
         chain: &'a mut Chain,

@@ -17,7 +17,7 @@ use dafs_os::{clock, simulation};
 use dafs_transport::{Error, PollerWaker};
 
 use super::{End, RELIEF_AFTER, Served};
-use crate::link::Link;
+use crate::link::SessionLink;
 use crate::pool::Pool;
 use crate::volume::Volume;
 
@@ -109,7 +109,7 @@ impl Pollers {
     /// from it, and calls `on_end`.
     pub fn serve(
         &self,
-        (volume, link): (Arc<Volume>, Arc<Link>),
+        (volume, link): (Arc<Volume>, Arc<SessionLink>),
         end: Option<End>,
         on_end: impl FnOnce(End) + Send + 'static,
     ) {

@@ -18,7 +18,7 @@ use super::removed_files::RemovedFiles;
 use super::session::Session;
 use super::waiting::Waiting;
 use crate::export::Node;
-use crate::link::Link;
+use crate::link::SessionLink;
 use crate::locks::LockTable;
 use crate::tally::Tally;
 use crate::task::Task;
@@ -57,7 +57,7 @@ pub(crate) struct Core {
     /// References that have ended. The last one closes its file, which may wait for the disk.
     pub(super) released: SmallVec<[Arc<Node>; 2]>,
     /// Connections to close, which may wait for the peer.
-    pub(super) hung_up: Vec<Arc<Link>>,
+    pub(super) hung_up: Vec<Arc<SessionLink>>,
 }
 
 impl Core {
@@ -88,7 +88,7 @@ impl Core {
         }
     }
 
-    pub fn link(&self, holder: Holder) -> Option<&Arc<Link>> {
+    pub fn link(&self, holder: Holder) -> Option<&Arc<SessionLink>> {
         self.sessions.get(&holder)?.link.as_ref()
     }
 
@@ -224,7 +224,7 @@ impl Locked<'_> {
     }
 
     /// Takes a notice in, on a thread that must not wait for the disk.
-    pub fn notice(&mut self, link: &Link, notice: Notice) {
+    pub fn notice(&mut self, link: &SessionLink, notice: Notice) {
         let holder = link.holder;
         if self.hear(link).is_none() {
             return;

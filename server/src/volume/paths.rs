@@ -12,7 +12,7 @@ use dafs_proto::{Callback, Failure, Hello, Notice, Op, ServerMessage};
 
 use super::session::Session;
 use super::{Locked, Volume};
-use crate::link::{Caller, Link};
+use crate::link::{Caller, SessionLink};
 use crate::principal::Principal;
 
 impl Volume {
@@ -22,7 +22,7 @@ impl Volume {
         caller: &Caller,
         principal: &Principal,
         hello: &Hello,
-    ) -> Result<Arc<Link>, Failure> {
+    ) -> Result<Arc<SessionLink>, Failure> {
         let mut core = self.lock();
         let session = core.holder_of(hello.client).and_then(|it| core.sessions.get_mut(&it));
         let found = session.and_then(|session| Some((session.link.clone()?, session)));
@@ -35,7 +35,7 @@ impl Volume {
         }
         // The client may have given up a path whose end never got here.
         let oldest = (session.paths.len() >= 2 * MAX_CONNECTIONS).then(|| session.paths.remove(0));
-        let mut path = Link::new(caller, main.principal.clone(), main.holder, hello);
+        let mut path = SessionLink::new(caller, main.principal.clone(), main.holder, hello);
         (path.block, path.features, path.main) = (main.block, main.features, Some(main));
         let path = Arc::new(path);
         session.paths.push(path.clone());
@@ -47,7 +47,7 @@ impl Volume {
 
 impl Session {
     /// The main connection, and then the paths.
-    pub(super) fn links(&self) -> impl Iterator<Item = &Arc<Link>> {
+    pub(super) fn links(&self) -> impl Iterator<Item = &Arc<SessionLink>> {
         self.link.iter().chain(&self.paths)
     }
 
@@ -59,7 +59,7 @@ impl Session {
 
 impl Locked<'_> {
     /// Forgets a path that has ended. The requests that came on it still run and are answered.
-    pub(super) fn remove_path(&mut self, path: &Link) {
+    pub(super) fn remove_path(&mut self, path: &SessionLink) {
         if let Some(session) = self.sessions.get_mut(&path.holder) {
             session.paths.retain(|it| it.number != path.number);
         }
@@ -76,7 +76,7 @@ impl Locked<'_> {
     }
 }
 
-impl Link {
+impl SessionLink {
     /// Takes a notice that came on a path. Only a renewal may, to show that the path works.
     pub(super) fn answer_on_path(&self, notice: &Notice) {
         if let Notice::Renew { token } = *notice {

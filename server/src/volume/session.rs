@@ -14,7 +14,7 @@ use super::timer::Delays;
 use super::{Core, Locked, Phase, Volume};
 use crate::activity::Activity;
 use crate::export::Node;
-use crate::link::{Caller, Link};
+use crate::link::{Caller, SessionLink};
 use crate::ops::{Chain, Step, Stop};
 use crate::principal::Principal;
 use crate::slots::Slots;
@@ -28,9 +28,9 @@ pub(crate) struct Session {
     pub client: u64,
     pub label: String,
     pub principal: Principal,
-    pub link: Option<Arc<Link>>,
+    pub link: Option<Arc<SessionLink>>,
     /// The connections beside `link`, oldest first.
-    pub(super) paths: Vec<Arc<Link>>,
+    pub(super) paths: Vec<Arc<SessionLink>>,
     pub slots: Slots,
     /// How many of the session's requests have a claim, running or waiting.
     pub running: usize,
@@ -93,14 +93,14 @@ impl Volume {
         caller: &Caller,
         principal: &Principal,
         hello: &Hello,
-    ) -> Result<Arc<Link>, Failure> {
+    ) -> Result<Arc<SessionLink>, Failure> {
         let holder = loop {
             if let Some(arrived) = self.lock().arrive(principal, hello)? {
                 break arrived;
             }
             thread::sleep(Duration::from_millis(1));
         };
-        let link = Arc::new(Link::new(caller, principal.clone(), holder, hello));
+        let link = Arc::new(SessionLink::new(caller, principal.clone(), holder, hello));
         let is_written = || self.lock().records.is_written(hello.client);
         let root = match if is_written() { Ok(()) } else { self.write_records() } {
             Err(error) if !is_written() => Err(Failure::because(libc::EIO, error.to_string())),
@@ -141,7 +141,7 @@ impl Volume {
         Ok(link)
     }
 
-    fn root_entry(self: &Arc<Self>, link: &Link) -> Result<Entry, Failure> {
+    fn root_entry(self: &Arc<Self>, link: &SessionLink) -> Result<Entry, Failure> {
         let claim = self.lock().table.begin(link.holder);
         let entry = Step::new(self, link, None, claim, &mut Chain::new(0, 0)).root_entry();
         self.lock().table.release(claim, clock::now());
@@ -152,7 +152,7 @@ impl Volume {
     }
 
     /// The connection is gone. The session waits for another until its lease runs out.
-    pub fn hang_up(self: &Arc<Self>, link: &Link) {
+    pub fn hang_up(self: &Arc<Self>, link: &SessionLink) {
         let mut core = self.lock();
         if link.main.is_some() {
             core.remove_path(link);
@@ -162,7 +162,7 @@ impl Volume {
     }
 
     /// Frees all that the session holds. The connection stays open for the reply.
-    pub fn end_session(self: &Arc<Self>, link: &Link) {
+    pub fn end_session(self: &Arc<Self>, link: &SessionLink) {
         let Some(client) = self.lock().hear(link).map(|session| session.client) else { return };
         self.free_locks(client);
         let mut core = self.lock();
@@ -192,7 +192,7 @@ fn stopping() -> Failure {
 
 impl Locked<'_> {
     /// Renews the lease, and gives the session if `link` is still its connection.
-    pub fn hear(&mut self, link: &Link) -> Option<&mut Session> {
+    pub fn hear(&mut self, link: &SessionLink) -> Option<&mut Session> {
         // An answer renews the client's lease, which must not outlast the next owner's grace period.
         let heard = !link.is_fenced() && self.volume.is_owner();
         let session = self.sessions.get_mut(&link.holder).filter(|_| heard)?;
@@ -277,7 +277,7 @@ impl Locked<'_> {
     }
 
     /// Fences the session's connections, drops its waiting requests, and gives the main connection.
-    pub(super) fn detach(&mut self, holder: Holder) -> Option<Arc<Link>> {
+    pub(super) fn detach(&mut self, holder: Holder) -> Option<Arc<SessionLink>> {
         let link = self.sessions.get_mut(&holder)?.link.take()?;
         link.fence();
         self.close_paths(holder);

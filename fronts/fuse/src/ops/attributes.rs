@@ -41,8 +41,8 @@ impl FileSystem {
         let attr = self.attr(&inode.node).ok()?;
         let mut state = inode.state.lock();
         let is_current = (state.epoch, state.lists.epoch()) == (trust.epoch, lists);
-        let is_settled = state.pages.is_settled() && !state.lists.is_undelegated();
-        if !is_current || !is_settled {
+        let is_trusted = state.pages.are_current() && !state.lists.is_undelegated();
+        if !is_current || !is_trusted {
             return None;
         }
         state.offered = Some(Instant::now());
@@ -57,7 +57,7 @@ impl FileSystem {
         let trust = self.kernel.trust(&*self.layer, inode, WHOLE);
         let size_before = inode.state.lock().appends.size();
         let attr = self.attr_or_last(inode)?;
-        self.kernel.settle_pages(inode, None);
+        self.kernel.await_purge(inode, None);
 
         let mut state = inode.state.lock();
         state.appends.resize(attr.size, size_before);
@@ -69,12 +69,12 @@ impl FileSystem {
         let grown = attr.size > told.size && state.pages.is_used() && same_rights;
         let delegated = is_delegated(inode, &trust) && !state.lists.take_undelegated();
         let time =
-            if delegated && state.pages.is_settled() { trust.left() } else { Duration::ZERO };
+            if delegated && state.pages.are_current() { trust.left() } else { Duration::ZERO };
         let has_run = state.run.is_some();
         drop(state);
         // The kernel asks for the attributes before it starts on its copy of a listing.
         if has_run && same_rights {
-            self.kernel.settle_listing(inode, trust.held.read, false);
+            self.kernel.drop_outdated_listing(inode, trust.held.read, false);
         }
         if let Some(size) = NonZeroU64::new(attr.size).filter(|_| grown) {
             self.kernel.device.extend(inode.id, size);

@@ -21,7 +21,7 @@ impl FileSystem {
         // The kernel does not write mapped pages back for this, and a store may have filled a hole.
         if inode.state.lock().pages.writer().is_some() {
             self.kernel.purge(inode, vec![WHOLE]);
-            self.kernel.settle_pages(inode, None);
+            self.kernel.await_purge(inode, None);
         }
         let found = match self.opens.get(fh)?.handle.find_extent(offset, what) {
             Err(error) if error.errno() == libc::EOPNOTSUPP => {

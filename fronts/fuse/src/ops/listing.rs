@@ -139,7 +139,7 @@ impl FileSystem {
         }
         drop(positions);
         if entries.len == 0 && listing.is_in_run {
-            self.kernel.settle_listing(dir, self.trust_names(dir).held.read, true);
+            self.kernel.drop_outdated_listing(dir, self.trust_names(dir).held.read, true);
         }
         let replied = self.reply(request, &entries.room[..entries.len]);
         if replied == Replied::Lost {
