@@ -201,19 +201,20 @@ impl<K: Key> Table<K> {
         let (holder, range) = (self.running(claim)?, need.range());
         let stakes = self.records.get(&need.place())?.stakes.iter();
         let mut own = stakes.filter(|it| it.holder == holder && it.standing != Standing::Waiting);
-        // Two claims that both have a stake must not wait for each other.
-        if own.clone().any(|stake| stake.claim == claim) {
-            return None;
-        }
         let resizes = |stake: &Stake| stake.range.is_tail() || range.is_tail();
-        own.find(|stake| stake.conflicts(range, need.mode) && resizes(stake)).map(|it| it.claim)
+        own.find(|it| it.claim != claim && it.conflicts(range, need.mode) && resizes(it))
+            .map(|it| it.claim)
     }
 
-    /// Call this before a write [passes](Self::pass). It tells whether the write may go on now. If
+    /// Call this before a write or a write-back [passes](Self::pass). It tells whether the write may go on now. If
     /// another claim is [resizing beside it](Self::resizing_beside), [`Event::Ready`] follows at that
     /// claim's end, and the caller asks again.
     pub fn wait_for_resize(&mut self, claim: Claim, need: Need<K>) -> bool {
         let Some(ahead) = self.resizing_beside(claim, need) else { return true };
+        // Two claims that both have a stake must not wait for each other.
+        if self.records[&need.place()].stakes.iter().any(|stake| stake.claim == claim) {
+            return true;
+        }
         self.requests.entry(ahead).and_modify(|request| request.followers.push(claim));
         false
     }

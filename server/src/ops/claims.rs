@@ -11,7 +11,7 @@ use super::read::room_in;
 use super::{Result, Step, Stop};
 use crate::export::Node;
 use crate::storage::{Applied, Area, Change, Stat};
-use crate::volume::Phase;
+use crate::volume::{Core, Phase};
 use crate::watch::Own;
 
 /// The claim on bytes of a file. One that reaches past the end takes in the size.
@@ -102,12 +102,7 @@ impl Step<'_> {
         if self.volume.lock().table.holds(self.holder, data) {
             self.claim(attrs)?;
             let mut core = self.volume.lock();
-            if !self.is_first() && core.table.resizing_beside(self.claim, data).is_some() {
-                return Err(would_wait());
-            }
-            if !core.table.wait_for_resize(self.claim, data) {
-                return Err(Stop::Wait);
-            }
+            self.follow_resizes(&mut core, data)?;
             let is_outdated = self.only_if_held && core.table.is_revoked(self.holder, data);
             if !is_outdated && core.table.pass(self.claim, data, clock::now()) {
                 drop(core);
@@ -123,6 +118,15 @@ impl Step<'_> {
             [] => self.claim(&[data]),
             _ => self.claim(&[data, attrs[0]]),
         }
+    }
+
+    /// Holds a write back while another request of the session has claimed the size. That one's reply
+    /// could come after this one's, with the size from before the write.
+    pub(super) fn follow_resizes(&self, core: &mut Core, write: Need<NodeId>) -> Result<()> {
+        if !self.is_first() && core.table.resizing_beside(self.claim, write).is_some() {
+            return Err(would_wait());
+        }
+        if core.table.wait_for_resize(self.claim, write) { Ok(()) } else { Err(Stop::Wait) }
     }
 
     /// Ends the request without this operation, so that the client can send that again.

@@ -67,6 +67,7 @@ impl Step<'_> {
         let range = range_at(offset, len(data))?.widened_to(self.link.block);
         let need = Need::data(node.id, range, Mode::Exclusive);
         let mut core = self.volume.lock();
+        self.follow_resizes(&mut core, need)?;
         // Blocks that were sent before the client knew of a revocation must not pass under a new grant.
         if core.table.is_revoked(self.holder, need)
             || !core.table.pass(self.claim, need, clock::now())

@@ -116,6 +116,13 @@ fn a_write_during_a_write_back_or_a_recall_that_is_put_off_is_not_lost() {
 }
 
 #[test]
+fn a_grant_never_brings_back_the_size_from_before_a_write_back() {
+    let mut writer = Client::new(&[&[Write(2), Flush], &[Open(Shared)]]);
+    writer.may_doubt = true;
+    explore([writer, client(&[Read(2)])], 1);
+}
+
+#[test]
 fn nobody_changes_a_volume_that_another_holds() {
     let mut sleeper = client(&[Read(0), Read(0)]);
     sleeper.uses_stamps = true;
@@ -153,6 +160,7 @@ fn long_random_histories_keep_every_promise() {
             let [one, other]: [[Call; 8]; 2] = [(); 2].map(|()| [(); 8].map(|()| call()));
             let mut client = Client::new(&[&one, &other]);
             (client.is_watched, client.uses_stamps) = (random.bool(), random.bool());
+            client.may_doubt = random.bool();
             client
         };
         let mut world = World::new(vec![client(), client(), client()], seed as u8 % 8);
@@ -161,10 +169,8 @@ fn long_random_histories_keep_every_promise() {
             actions.clear();
             world.actions(&mut actions);
             // Faults would otherwise all come before there is anything to lose.
-            let is_fault =
-                |it: &_| matches!(it, Action::Cancel(_) | Action::Expire(_) | Action::Revoke);
             if random.u8(..12) > 0 {
-                actions.retain(|action| !is_fault(action));
+                actions.retain(|action| !action.is_fault());
             }
             let Some(&action) = random.choice(&actions) else { break };
             world.apply(action);

@@ -6,6 +6,7 @@
 mod client;
 mod server;
 
+use dafs_coherence::client::Event::ChangeInDoubt;
 use dafs_coherence::{Mode, Range, Recall};
 
 pub use self::client::{Bug, Call, Client};
@@ -78,6 +79,14 @@ pub enum Action {
     Expire(usize),
     /// A lease passes with no answers. The clients have stopped using what was recalled.
     Revoke,
+    /// A client with delayed writes stops counting on what it holds, which the server cannot know.
+    Doubt(usize),
+}
+
+impl Action {
+    pub fn is_fault(self) -> bool {
+        matches!(self, Self::Cancel(_) | Self::Expire(_) | Self::Revoke | Self::Doubt(_))
+    }
 }
 
 /// What the applications have been told.
@@ -123,6 +132,9 @@ impl World {
             let holds = |&index: &usize| self.table().usage(Holder(index as u64)).delegations > 0;
             actions.extend((0..self.clients.len()).filter(holds).map(Action::Expire));
             actions.extend(self.table().next_timeout().map(|_| Action::Revoke));
+            let doubts =
+                |&it: &usize| self.clients[it].may_doubt && self.clients[it].machine.is_dirty();
+            actions.extend((0..self.clients.len()).filter(doubts).map(Action::Doubt));
         }
     }
 
@@ -140,6 +152,7 @@ impl World {
                 let (dropped, stamp) = server.expire(index);
                 clients[index].expire(dropped, stamp, history);
             }
+            Action::Doubt(index) => clients[index].apply(ChangeInDoubt, history),
             Action::Revoke => {
                 clients.iter_mut().for_each(|client| client.outlive_recalls(history));
                 server.let_a_lease_pass();
@@ -148,7 +161,7 @@ impl World {
         for (index, message) in server.take_messages() {
             clients[index].inbox.push_back(message);
         }
-        if matches!(action, Action::Cancel(_) | Action::Expire(_) | Action::Revoke) {
+        if action.is_fault() {
             (self.faults_left, self.has_failed) = (self.faults_left - 1, true);
         }
     }

@@ -98,6 +98,8 @@ pub struct Client {
     pub is_watched: bool,
     /// After a lapse it presents the volume's stamp.
     pub uses_stamps: bool,
+    /// [`Action::Doubt`] may strike it.
+    pub may_doubt: bool,
     pub bug: Option<Bug>,
 }
 
@@ -112,7 +114,7 @@ impl Client {
             calls: calls.iter().copied().collect(),
             ..Application::default()
         };
-        let (inbox, outbox, recalls, is_watched, uses_stamps, bug) = Default::default();
+        let (inbox, outbox, recalls, is_watched, uses_stamps, may_doubt, bug) = Default::default();
         Self {
             machine: NodeState::new(&state_of(BLOCKS - 1, 0, Vec::new()), 0, 1),
             is_trusted: true,
@@ -123,6 +125,7 @@ impl Client {
             recalls,
             is_watched,
             uses_stamps,
+            may_doubt,
             bug,
         }
     }
@@ -382,7 +385,7 @@ impl Client {
         }
     }
 
-    fn apply(&mut self, event: Event<'_>, history: &mut History) {
+    pub(super) fn apply(&mut self, event: Event<'_>, history: &mut History) {
         let mut effects = Effects::new();
         self.machine.handle(event, &mut effects);
         for effect in effects {

@@ -177,6 +177,8 @@ impl Server {
                 self.store(client, block, history.write(block));
             }
             Op::WriteBack(blocks) => {
+                let mut needs = blocks.iter().map(|it| exactly(bytes(it.0), Mode::Exclusive));
+                needs.all(|need| self.table.wait_for_resize(claim, need)).then_some(())?;
                 for (block, value) in blocks {
                     let need = exactly(bytes(block), Mode::Exclusive);
                     if self.table.is_revoked(holder, need) || !self.table.pass(claim, need, now) {
