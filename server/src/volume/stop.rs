@@ -97,16 +97,22 @@ impl Volume {
     }
 
     /// Syncs the export, so that the next owner misses nothing that is in this host's page cache, and
-    /// records that the boot number may stay.
+    /// records whether the boot number may stay.
     fn flush_for_successor(self: &Arc<Self>) {
+        if !self.is_owner() {
+            return;
+        }
         let boot = self.lock().boot;
-        let flush = || match self.export.sync_file_systems()? {
-            true => self.store.pass_boot_on(boot),
-            false => Ok(()),
+        let result = match self.export.sync_file_systems() {
+            Ok(true) => self.store.pass_boot_on(boot),
+            Ok(false) => Ok(()),
+            Err(error) => {
+                // The kernel has dropped what it could not write, and will not say so again.
+                self.count_failed_sync();
+                Err(error)
+            }
         };
-        if self.is_owner()
-            && let Err(error) = flush()
-        {
+        if let Err(error) = result {
             tracing::error!(volume = ?self.name, "cannot sync the export: {error}");
         }
     }
