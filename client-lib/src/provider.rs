@@ -10,6 +10,7 @@ mod parked;
 mod path;
 mod reap;
 mod region;
+mod routes;
 mod session_thread;
 mod slots;
 mod trust;
@@ -30,6 +31,7 @@ use smallvec::SmallVec;
 pub(crate) use dial::{Dialed, Dialer};
 use parked::{Parked, PromiseId};
 pub(crate) use region::Region;
+pub(crate) use routes::{Route, Way};
 use slots::Slots;
 use trust::Trust;
 

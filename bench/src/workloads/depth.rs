@@ -16,7 +16,7 @@ struct Load {
 }
 
 pub fn run(site: &Site, report: &mut Report) -> Result<()> {
-    let len = site.scale.pick(64, 16, 8) * MIB;
+    let len = site.scale.pick(64, 16, 1) * MIB;
     let columns = ["server, us", "client, us"];
     let title = "Processor time for each direct request, with waits that spin";
     let mut costs = Table::new("depth-cpu", title, "request", &columns);
@@ -35,7 +35,7 @@ pub fn run(site: &Site, report: &mut Report) -> Result<()> {
             report.ratio(&format!("{work}, 32 in flight"), &timings[0], &timings[1], goal);
 
             let Some(server) = &site.server else { continue };
-            for (size, depth) in [(4 * KIB, 32), (MIB, 8)] {
+            for (size, depth) in [(4 * KIB, 32), (site.scale.pick(MIB, MIB, 64 * KIB), 8)] {
                 let entrant =
                     entrant(size, depth)?.counting_cpu([server.pid(), std::process::id()]);
                 let timing = race(site.scale, vec![entrant])?.remove(0);
@@ -62,7 +62,7 @@ fn direct(target: &Target, path: &str, len: usize, load: Load) -> Result<Entrant
     let (group, mut offsets) = (client.completion_group()?, data::shuffled(len, size));
     let mut whole = client.register(size * depth)?;
     let mut idle = Vec::from_iter((0..depth).rev().map(|index| whole.split_off(index * size)));
-    let batch = 8 * depth;
+    let batch = depth * if len > MIB { 8 } else { 1 };
     Ok(Entrant::new(format!("{depth} in flight"), move |meter| {
         let thorough = meter.warming;
         meter.repeat_timed(batch as u64, || {

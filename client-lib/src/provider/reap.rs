@@ -235,6 +235,7 @@ impl<E: Events> Provider<E> {
                 slots.last_served = now;
             }
         }
+        slots.routes.drop_bounces_if_idle(now);
         if !slots.undrained.is_empty() {
             slots.release_drained();
         }

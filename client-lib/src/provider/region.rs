@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use dafs_os::clock;
@@ -24,6 +25,9 @@ pub(crate) struct Region {
     access: Access,
     policy: Register,
     pins: Mutex<Pins>,
+    /// Whether a registration has ever failed, and whether one has ever been made.
+    has_failed: AtomicBool,
+    has_worked: AtomicBool,
 }
 
 #[derive(Default)]
@@ -50,7 +54,13 @@ impl Drop for Pin {
 
 impl Region {
     pub fn new(memory: Arc<Memory>, access: Access, policy: Register) -> Arc<Self> {
-        Arc::new(Self { memory, access, policy, pins: Mutex::default() })
+        let (pins, has_failed, has_worked) = Default::default();
+        Arc::new(Self { memory, access, policy, pins, has_failed, has_worked })
+    }
+
+    /// Whether it cannot be registered, and never was. So no request that names it has gone out.
+    pub fn is_refused(&self) -> bool {
+        self.has_failed.load(SeqCst) && !self.has_worked.load(SeqCst)
     }
 
     pub fn memory(&self) -> &Memory {
@@ -136,7 +146,9 @@ impl Region {
         counters: &Arc<Counters>,
     ) -> Result<Arc<Pin>> {
         let len = bytes.len() as u64;
-        let registration = link.connection.register(&self.memory, bytes, self.access)?;
+        let registration = link.connection.register(&self.memory, bytes, self.access);
+        if registration.is_ok() { &self.has_worked } else { &self.has_failed }.store(true, SeqCst);
+        let registration = registration?;
         counters.add(Count::Registrations, 1);
         counters.add(Count::RegisteredBytes, len);
         Ok(Arc::new(Pin { registration, bytes: len, counters: Arc::clone(counters) }))

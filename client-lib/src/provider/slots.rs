@@ -19,6 +19,7 @@ use smallvec::SmallVec;
 use self::paths::{Paths, Way};
 use self::recalls::OpenRecalls;
 use super::region::Pin;
+use super::routes::Routes;
 use super::window::Window;
 use super::{Answer, Class, Done, Region, Request, SessionConnection};
 use crate::types::counters::Counters;
@@ -95,6 +96,7 @@ pub(super) struct Slots<E> {
     /// Waits that other threads than the session thread have begun.
     pub visits: u64,
     pub elastic: Option<Arc<Region>>,
+    pub routes: Routes,
     pub undrained: Vec<Arc<dyn Connection>>,
     quarantine: Quarantined,
     flights: Vec<Option<Flight<E>>>,
@@ -132,6 +134,7 @@ impl<E> Slots<E> {
             session_thread_asleep: false,
             visits: 0,
             elastic: None,
+            routes: Routes::default(),
             undrained: Vec::new(),
             quarantine: Quarantined::default(),
             flights: (0..SLOTS).map(|_| None).collect(),
@@ -349,6 +352,7 @@ impl<E> Slots<E> {
         let mut pinned = flight.pin(link, false, &mut exposed, counters);
         for exact in [false, true] {
             if pinned.as_ref().is_err_and(|error| error.errno() == libc::ENOMEM) {
+                self.routes.drop_bounces();
                 if let Some(elastic) = &self.elastic {
                     elastic.shed(Duration::MAX, drop);
                 }

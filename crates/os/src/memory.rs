@@ -96,6 +96,11 @@ impl Memory {
         self.len
     }
 
+    /// Whether it belongs to the application.
+    pub fn is_borrowed(&self) -> bool {
+        matches!(self.backing, Backing::Borrowed)
+    }
+
     /// The memfd behind [`Sharing::Shared`] memory.
     pub fn memfd(&self) -> Option<BorrowedFd<'_>> {
         match &self.backing {

@@ -73,6 +73,11 @@ enum Command {
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
+    // A server and a mount always have a log. The other commands have one on request.
+    let has_own_log = matches!(command, Command::Serve(_) | Command::Mount(_));
+    if !has_own_log && std::env::var_os("DAFS_LOG").is_some_and(|level| !level.is_empty()) {
+        serve::start_log()?;
+    }
     match command {
         Command::Serve(args) => serve::run(args),
         Command::Files(command) => files::run(command),

@@ -15,6 +15,7 @@ use dafs_transport::{
 use smallvec::SmallVec;
 
 use crate::link::{CLIENT, Link, Packet, SERVER};
+use crate::scheduler::Host;
 use crate::{network, scheduler};
 
 pub struct End {
@@ -107,11 +108,19 @@ impl Connection for End {
         range: Range<usize>,
         access: Access,
     ) -> Result<Box<dyn Registration>, Error> {
+        // As with a mapped file. It holds for all of a client's connections.
+        if memory.is_borrowed() && self.link.way(CLIENT).0 == Host::Client(1) {
+            return Err(Error::new(libc::EFAULT, "that memory cannot be registered"));
+        }
         let mut state = self.link.state();
         state.last_key += 1;
         let key = state.last_key;
         state.regions.insert(key, (memory.clone(), range, access));
         Ok(Box::new(Registered(self.link.clone(), key)))
+    }
+
+    fn prefers_copy(&self, _len: usize) -> bool {
+        !self.link.has_cargo && scheduler::one_in(2)
     }
 
     fn write(

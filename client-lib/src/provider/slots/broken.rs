@@ -26,6 +26,7 @@ impl<E> Slots<E> {
             self.window.leave(std::mem::take(&mut flight.on_link));
         }
         self.elastic.iter().for_each(|region| region.unpin());
+        self.routes.drop_bounces();
         self.renewing = false;
         if !matches!(self.phase, Phase::Ended) {
             self.phase = Phase::Down(why.clone());

@@ -86,9 +86,9 @@ impl Volume {
         self.sharing
     }
 
-    pub fn register(&self, region: &Region) -> Result<()> {
+    pub fn register(&self, region: &Arc<Region>) -> Result<()> {
         self.trust()?;
-        self.provider.register(region)
+        self.provider.register(region).map(|()| self.provider.route_through(region))
     }
 
     pub fn poll(&self) {

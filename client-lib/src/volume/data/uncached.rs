@@ -1,5 +1,4 @@
-//! Reads and writes that go to the server: straight into and out of the caller's memory where the
-//! transport can register it.
+//! Reads and writes that go to the server, in pieces that each take a [`Route`].
 
 use std::collections::VecDeque;
 use std::ops::Range as Bytes;
@@ -7,44 +6,18 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use dafs_coherence::client::Event;
-use dafs_os::memory::{Memory, Sharing};
 use dafs_proto::limits::MAX_INLINE;
-use dafs_proto::{Data, Destination, Op, Outcome, Range, Segment};
+use dafs_proto::{Data, Destination, Op, Outcome, Range};
 use dafs_transport::{Access, MAX_TRANSFER};
 
 use crate::Result;
-use crate::provider::{Answer, Promise, Region, Request, protocol_error};
+use crate::provider::{Answer, Promise, Request, Route, Way, protocol_error};
 use crate::types::counters::Count;
-use crate::types::options::Register;
 use crate::volume::Volume;
 use crate::volume::node::inode::{Fence, Inode};
 
-/// Up to this many bytes travel in the message, which costs less than registering them.
-const INLINE: usize = 2 << 10;
 /// Requests that one call keeps in flight.
 const WINDOW: usize = 4;
-const MAX_IDLE_BOUNCES: usize = 2 * WINDOW;
-
-/// How one request's bytes reach the server or the caller.
-enum Route {
-    Inline,
-    /// The caller's own memory.
-    Lent(Arc<Region>),
-    /// A server on this host can map only memory that was made for it.
-    Bounced(Arc<Region>),
-}
-
-impl Route {
-    fn request(&self, len: usize, op: impl FnOnce(Option<Vec<Segment>>) -> Op) -> Request {
-        let (Self::Lent(region) | Self::Bounced(region)) = self else {
-            return Request::new(vec![op(None)]);
-        };
-        let mut segments = Vec::new();
-        region.extend(&mut segments, 0..len);
-        let request = Request::new(vec![op(Some(segments))]).within(region);
-        Request { lent: matches!(self, Self::Lent(_)), ..request }
-    }
-}
 
 /// What must still hold when a change that goes past the cache is sent, and when it runs.
 #[derive(Clone, Default)]
@@ -60,40 +33,13 @@ impl Terms {
 }
 
 impl Volume {
-    /// # Safety
-    /// `memory` must stay valid until the request that takes the route has been answered.
-    unsafe fn route(&self, memory: NonNull<[u8]>, access: Access, inline: bool) -> Result<Route> {
-        if inline || memory.len() <= INLINE {
-            return Ok(Route::Inline);
-        }
-        if self.sharing == Sharing::Private {
-            // SAFETY: the caller vouches for it.
-            let memory = unsafe { Memory::borrowed(memory.cast(), memory.len()) };
-            return Ok(Route::Lent(Region::new(Arc::new(memory), access, Register::PerIo)));
-        }
-        let idle = self.bounces.lock().pop();
-        let make = || -> Result<_> {
-            let memory = Arc::new(Memory::new(MAX_TRANSFER, Sharing::Shared)?);
-            Ok(Region::new(memory, Access::ReadWrite, Register::Upfront))
-        };
-        idle.map_or_else(make, Ok).map(Route::Bounced)
-    }
-
-    /// Keeps the buffer of a request that the server has answered.
-    fn recycle(&self, route: Route) {
-        let mut bounces = self.bounces.lock();
-        if let (Route::Bounced(region), true) = (route, bounces.len() < MAX_IDLE_BOUNCES) {
-            bounces.push(region);
-        }
-    }
-
     /// Moves `len` bytes in pieces, several at a time, up to the first that is short. Every request
-    /// is answered before it returns. Without locked memory for a piece, the bytes go inline.
+    /// is answered before it returns. Memory that cannot be registered is copied, or goes inline.
     /// Gives how many were moved, and the error that stopped the rest.
     fn pipeline<T>(
         &self,
         len: usize,
-        send: impl FnMut(Bytes<usize>, bool) -> Result<(Route, Promise<T>)>,
+        send: impl FnMut(Bytes<usize>, Way) -> Result<(Route, Promise<T>)>,
         land: impl FnMut(Bytes<usize>, &Route, T) -> Result<usize>,
     ) -> (usize, Result<()>) {
         // Unwinding would hand the caller memory that the server can still reach.
@@ -103,39 +49,44 @@ impl Volume {
     fn move_pieces<T>(
         &self,
         len: usize,
-        mut send: impl FnMut(Bytes<usize>, bool) -> Result<(Route, Promise<T>)>,
+        mut send: impl FnMut(Bytes<usize>, Way) -> Result<(Route, Promise<T>)>,
         mut land: impl FnMut(Bytes<usize>, &Route, T) -> Result<usize>,
     ) -> (usize, Result<()>) {
-        let (mut done, mut inline) = (0, false);
+        let (mut done, mut way) = (0, Way::Cheapest);
         loop {
             // A transfer within one block stays in one request, which makes it atomic.
             let most = self.provider.largest_transfer().max(self.block_size()).min(MAX_TRANSFER);
-            let most = if inline { MAX_INLINE } else { most };
+            let most = if way == Way::Inline { MAX_INLINE } else { most };
+            let mut failed_route = None;
             let (mut flying, mut sent, mut stop) = (VecDeque::new(), done, None);
             while !flying.is_empty() || (sent < len && stop.is_none()) {
                 if flying.len() < WINDOW && sent < len && stop.is_none() {
                     let piece = sent..len.min(sent + most);
                     sent = piece.end;
-                    match send(piece.clone(), inline) {
+                    match send(piece.clone(), way) {
                         Ok(flight) => flying.push_back((piece, flight)),
                         Err(error) if flying.is_empty() => stop = Some(Err(error)),
                         Err(_) => sent = len,
                     }
                 } else if let Some((piece, (route, promise))) = flying.pop_front() {
                     let answer = self.provider.redeem(&promise);
-                    let is_answered = answer.is_ok();
-                    if stop.is_none() {
+                    let (is_answered, counts) = (answer.is_ok(), stop.is_none());
+                    if counts {
                         let count = answer.and_then(|answer| land(piece.clone(), &route, answer));
                         done += count.as_ref().map_or(0, |count| piece.len().min(*count));
                         stop = (done < piece.end).then(|| count.map(drop));
                     }
                     if is_answered {
-                        self.recycle(route);
+                        self.provider.recycle(route);
+                    } else if counts {
+                        failed_route = Some(route);
                     }
                 }
             }
             match stop {
-                Some(Err(error)) if error.errno() == libc::ENOMEM && !inline => inline = true,
+                Some(Err(error)) if let Some(next) = way.after(&error, failed_route.as_ref()) => {
+                    way = next
+                }
                 None if done < len => {}
                 stop => return (done, stop.unwrap_or(Ok(()))),
             }
@@ -165,9 +116,11 @@ impl Volume {
             // SAFETY: `pipeline` names only pieces of the buffer.
             NonNull::slice_from_raw_parts(unsafe { base.add(it.start) }, it.len())
         };
-        let send = |piece: Bytes<usize>, inline| {
+        let send = |piece: Bytes<usize>, way| {
             // SAFETY: the buffer is borrowed until `pipeline` has had every answer.
-            let route = unsafe { self.route(part(&piece), Access::ReadWrite, inline) }?;
+            let route = unsafe {
+                self.provider.route(part(&piece), (Access::ReadWrite, self.sharing), way)
+            }?;
             let request = route.request(piece.len(), |segments| Op::Read {
                 node: inode.id,
                 offset: offset + piece.start as u64,
@@ -178,7 +131,7 @@ impl Volume {
         let (count, result) = self.pipeline(len, send, |piece, route, outcome| {
             let (from, count) = match (&outcome, route) {
                 (Outcome::Inline(data), Route::Inline) => (data.as_ptr(), data.len()),
-                (Outcome::Read(count), Route::Lent(_)) => return Ok(*count as usize),
+                (Outcome::Read(count), Route::Lent(..)) => return Ok(*count as usize),
                 (Outcome::Read(count), Route::Bounced(region)) => {
                     (region.memory().start().as_ptr().cast_const(), *count as usize)
                 }
@@ -209,25 +162,16 @@ impl Volume {
         let (mut start, mut done) = (offset.unwrap_or(0), 0);
         if offset.is_none() {
             // The first request makes room for all of it.
-            let first = &data[..data.len().min(MAX_TRANSFER)];
-            let appended = match self.append_first(target, first, data.len(), false) {
-                Err(error) if error.errno() == libc::ENOMEM => self.append_first(
-                    target,
-                    &first[..first.len().min(MAX_INLINE)],
-                    data.len(),
-                    true,
-                ),
-                appended => appended,
-            }?;
+            let appended = self.append_first(target, data)?;
             (start, done) = (appended.start, (appended.end - appended.start) as usize);
         }
         let rest = data.get(done..).unwrap_or_default();
         let at = start + done as u64;
-        let send = |piece: Bytes<usize>, inline| {
+        let send = |piece: Bytes<usize>, way| {
             let offset = at + piece.start as u64;
             // SAFETY: the data is borrowed until `pipeline` has had every answer.
             unsafe {
-                self.send_write(target, &rest[piece], inline, |data| Op::Write {
+                self.send_write(target, &rest[piece], way, |data| Op::Write {
                     node: inode.id,
                     offset,
                     data,
@@ -240,17 +184,23 @@ impl Volume {
         }
     }
 
-    fn append_first(
-        &self,
-        target: (&Arc<Inode>, &Terms),
-        first: &[u8],
-        total: usize,
-        inline: bool,
-    ) -> Result<Bytes<u64>> {
-        let op = |data| Op::Append { node: target.0.id, data, total: total as u64 };
-        // SAFETY: the data is borrowed until the promise is redeemed.
-        let (route, promise) = unsafe { self.send_write(target, first, inline, op) }?;
-        self.provider.redeem(&promise).inspect(|_| self.recycle(route))
+    fn append_first(&self, target: (&Arc<Inode>, &Terms), data: &[u8]) -> Result<Bytes<u64>> {
+        let op = |first| Op::Append { node: target.0.id, data: first, total: data.len() as u64 };
+        let mut way = Way::Cheapest;
+        loop {
+            let most = if way == Way::Inline { MAX_INLINE } else { MAX_TRANSFER };
+            // SAFETY: the data is borrowed until the promise is redeemed.
+            let sent = unsafe { self.send_write(target, &data[..data.len().min(most)], way, op) };
+            let (error, route) = match sent.map(|it| (self.provider.redeem(&it.1), it.0)) {
+                Ok((Ok(appended), route)) => {
+                    self.provider.recycle(route);
+                    return Ok(appended);
+                }
+                Ok((Err(error), route)) => (error, Some(route)),
+                Err(error) => (error, None),
+            };
+            way = way.after(&error, route.as_ref()).ok_or(error)?;
+        }
     }
 
     /// # Safety
@@ -259,13 +209,14 @@ impl Volume {
         &self,
         (inode, terms): (&Arc<Inode>, &Terms),
         data: &[u8],
-        inline: bool,
+        way: Way,
         op: impl FnOnce(Data) -> Op,
     ) -> Result<(Route, Promise<Bytes<u64>>)> {
         // SAFETY: the caller vouches for it.
-        let route = unsafe { self.route(NonNull::from(data), Access::Read, inline) }?;
+        let route =
+            unsafe { self.provider.route(NonNull::from(data), (Access::Read, self.sharing), way) }?;
         if let Route::Bounced(region) = &route {
-            // SAFETY: no request uses the region, which holds the largest piece.
+            // SAFETY: no request uses the region, which is as long as the data.
             unsafe { region.memory().start().as_ptr().copy_from(data.as_ptr(), data.len()) };
         }
         let request = route.request(data.len(), |segments| {

@@ -178,6 +178,6 @@ impl Volume {
             state.place = None;
         }
         self.table.lock().retired.clear();
-        self.bounces.lock().clear();
+        self.provider.drop_bounces();
     }
 }

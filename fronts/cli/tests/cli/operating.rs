@@ -167,3 +167,14 @@ fn top_shows_what_each_client_is_doing() {
     );
     assert!(printed.contains("volume data: 2 clients") && printed.contains("KiB"), "{printed}");
 }
+
+#[test]
+fn both_sides_say_why_they_fall_back_to_tcp() {
+    // No RDMA device serves a loopback address.
+    let server = Server::builder(Transport::Tcp).listen("dafs://127.0.0.1:0").start();
+    assert!(server.log().contains("serving TCP without RDMA: cannot listen"), "{}", server.log());
+    let mut command = server.command(dafs());
+    command.env("DAFS_LOG", "info").args(["ls", &server.url("").replace("tcp://", "dafs://")]);
+    let log = Process::run(command).stderr;
+    assert!(log.contains("using TCP for dafs://127.0.0.1") && log.contains("not RDMA: "), "{log}");
+}

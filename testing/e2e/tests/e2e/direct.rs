@@ -9,6 +9,7 @@ use dafs_client::layer::Recalled;
 use dafs_client::{Advice, Client, OpenOptions};
 use dafs_testkit::{PATIENCE, Transport, on_every_transport, pattern};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::mm::{MapFlags, ProtFlags, mmap};
 
 use crate::clients::{connect, growth, open, read, server, write};
 
@@ -16,6 +17,8 @@ on_every_transport!(
     many_reads_are_in_flight_at_once,
     a_vectored_transfer_of_any_size_is_coherent_with_the_cache,
     the_applications_own_memory_can_be_registered,
+    registered_memory_is_never_registered_again,
+    a_mapped_file_can_be_read_into_and_written_from,
 );
 
 fn next(group: &Group) -> Completion {
@@ -26,6 +29,42 @@ fn filled(client: &Client, bytes: &[u8]) -> Buffer {
     let mut buffer = client.register(bytes.len()).unwrap();
     buffer.copy_from_slice(bytes);
     buffer
+}
+
+fn registered_memory_is_never_registered_again(transport: Transport) {
+    let (server, data) = (server(transport), pattern(1, 300_000));
+    server.put("file", &data);
+    let client = connect(&server, "cache=0");
+    let (file, mut memory) = (open(&client, "file"), client.register(data.len()).unwrap());
+    let made = growth(&client, "registrations", || {
+        for start in (0..data.len()).step_by(10_000) {
+            let part = &mut memory[start..start + 10_000];
+            assert_eq!(file.read_at(part, start as u64), Ok(part.len()));
+            write(&file, (data.len() + start) as u64, part);
+        }
+    });
+    // A server on this host is given a bounce buffer, which it keeps only while that is in use.
+    assert!(made == 0 || transport == Transport::Shm, "{made} registrations");
+    assert!(*memory == data && client.read("file").unwrap() == data.repeat(2));
+}
+
+fn a_mapped_file_can_be_read_into_and_written_from(transport: Transport) {
+    const LEN: usize = 3 << 19;
+    let (server, data) = (server(transport), pattern(1, LEN));
+    server.put("file", &data);
+    // An adapter may write to a mapping of tmpfs, but not to one of a file on a disk.
+    let local = tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    local.set_len(LEN as u64).unwrap();
+    // SAFETY: the kernel picks the place, nobody else has the file, and it is never unmapped.
+    let mapped = unsafe {
+        let both = ProtFlags::READ | ProtFlags::WRITE;
+        let start = mmap(std::ptr::null_mut(), LEN, both, MapFlags::SHARED, &local, 0).unwrap();
+        std::slice::from_raw_parts_mut(start.cast::<u8>(), LEN)
+    };
+    let client = connect(&server, "cache=0");
+    assert_eq!(open(&client, "file").read_at(mapped, 0), Ok(LEN));
+    write(&open(&client, "copy"), 0, mapped);
+    assert!(*mapped == data && client.read("copy").unwrap() == data);
 }
 
 fn many_reads_are_in_flight_at_once(transport: Transport) {
