@@ -21,6 +21,7 @@ mod point;
 mod process;
 mod removed;
 mod table;
+mod utab;
 mod workers;
 
 use std::io;
@@ -56,6 +57,7 @@ pub struct Mount {
     point: MountPoint,
     workers: Arc<Workers>,
     _recalls: Arc<dyn Watcher>,
+    _line: Option<utab::Line>,
 }
 
 impl Mount {
@@ -87,7 +89,9 @@ impl Mount {
             Ok((Workers::start(FileSystem::new(client, kernel)?)?, recalls))
         };
         match start() {
-            Ok((workers, _recalls)) => Ok(Self { point, workers, _recalls }),
+            Ok((workers, _recalls)) => {
+                Ok(Self { _line: point.announce(source), point, workers, _recalls })
+            }
             Err(error) => point.unmount().and(Err(error)),
         }
     }

@@ -17,6 +17,7 @@ use rustix::process::{getegid, geteuid};
 use crate::Flags;
 use crate::device::MAX_TRANSFER;
 use crate::table::{self, Mounted};
+use crate::utab::Line;
 
 /// The type in the table of mounts.
 pub(crate) const KIND: &str = "fuse.dafs";
@@ -99,6 +100,18 @@ impl MountPoint {
             io::Error::other(format!("cannot mount on {:?}: {errno}{remedy}", self.path))
         })?;
         Ok(device)
+    }
+
+    /// Sees to it that root's `umount` calls the helper that waits for the delayed writes.
+    pub(crate) fn announce(&self, source: &str) -> Option<Line> {
+        let added = geteuid().is_root().then(|| Line::add(source, &self.path))?;
+        let warn = |error: &io::Error| {
+            tracing::warn!(
+                "`umount` may not wait for delayed writes, so run `dafs sync` before it: cannot \
+                 write /run/mount/utab: {error}"
+            );
+        };
+        added.inspect_err(warn).ok()
     }
 
     /// Lets the kernel read ahead by whole requests, where it would stop at 128K. Only root may.

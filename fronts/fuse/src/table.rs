@@ -12,11 +12,7 @@ pub struct Mounted {
 
 /// The topmost mount on `directory`, which is an absolute path with no link in it.
 pub fn find(directory: &Path) -> Option<Mounted> {
-    let escape = |&byte: &u8| match byte {
-        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
-        _ => vec![byte],
-    };
-    let wanted = Vec::from_iter(directory.as_os_str().as_bytes().iter().flat_map(escape));
+    let wanted = escape(directory.as_os_str().as_bytes());
     let table = std::fs::read("/proc/self/mountinfo").ok()?;
     table.rsplit(|&byte| byte == b'\n').find_map(|line| {
         let fields = Vec::from_iter(line.split(|&byte| byte == b' '));
@@ -25,4 +21,13 @@ pub fn find(directory: &Path) -> Option<Mounted> {
         let text = |field| String::from_utf8_lossy(field).into_owned();
         Some(Mounted { device: text(fields[2]), kind: text(kind) })
     })
+}
+
+/// A field as the tables of mounts write it.
+pub fn escape(field: &[u8]) -> Vec<u8> {
+    let escape = |&byte: &u8| match byte {
+        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
+        _ => vec![byte],
+    };
+    field.iter().flat_map(escape).collect()
 }

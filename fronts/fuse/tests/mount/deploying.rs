@@ -94,7 +94,7 @@ fn a_line_of_fstab_mounts_with_its_options_and_umount_leaves_every_write_safe() 
         mount -T fstab -o remount,ro $PWD/m; touch m/new 2>&1 || true; mount -o remount,rw m
         (cd m; umount $PWD 2>&1 | grep -o busy)
         cp export/team/seed m/copy; umount m; cmp export/team/seed export/team/copy
-        ls m /run/dafs-mounts | xargs";
+        ls m /run/dafs-mounts | xargs; cat /run/mount/utab";
     let expected = "fuse.dafs rw,nosuid,nodev,noexec,relatime\n126\n\
         touch: cannot touch 'm/new': Read-only file system\nbusy\n/run/dafs-mounts: m:\n";
     assert_eq!(Process::run(as_administrator(&server, script)).success(), expected);
@@ -105,7 +105,7 @@ fn a_line_of_fstab_mounts_with_its_options_and_umount_leaves_every_write_safe() 
 fn umount_waits_for_the_writes_even_if_the_mounts_process_stays() {
     let server = Server::start(Transport::Tcp);
     let script = "mount -t dafs $URL m; mkdir bound; mount --bind m bound
-        echo first >m/early; umount m; cat export/early
+        echo first >m/early; umount $PWD/m; cat export/early
         python3 -c \"import os; os.getxattr('bound', 'system.dafs.unmounting'); os.system('echo second >bound/late')\"
         cat export/late";
     assert_eq!(Process::run(as_administrator(&server, script)).success(), "first\nsecond\n");
@@ -117,7 +117,7 @@ fn umount_refuses_while_a_write_cannot_reach_the_server() {
     let mut server = Server::builder(Transport::Tcp).args(["--lease", "600"]).start();
     let script =
         "mount -t dafs -o timeout=2 $URL m; exec 3>m/file; printf de >&3; echo mounted; read go
-        echo layed >&3; exec 3>&-; echo written; read go; umount m 2>&1 || echo refused; read go
+        echo layed >&3; exec 3>&-; echo written; read go; umount $PWD/m 2>&1 || echo refused; read go
         until umount m; do :; done; cat export/file";
     let mut administrator = Process::spawn(as_administrator(&server, script));
     administrator.wait_for("mounted");
@@ -190,7 +190,7 @@ fn a_container_needs_only_the_device_one_capability_and_the_key() {
     let server = Server::start(Transport::Tcp);
     let script = "mount -t tmpfs dev /dev; mknod -m 666 /dev/null c 1 3; mknod /dev/fuse c 10 229
         exec env -i PATH=$PATH HOME=/none DAFS_KEY=$(cat config/dafs/key) \\
-            setpriv --bounding-set -all,+sys_admin sh -c \"mount -t dafs $URL m && { echo text >m/file; umount m; }\"";
+            setpriv --bounding-set -all,+sys_admin sh -c \"mount -t dafs $URL m && { echo text >m/file; umount $PWD/m; }\"";
     Process::run(as_administrator(&server, script)).success();
     assert_eq!(fs::read(server.export().join("file")).unwrap(), b"text\n");
 }
