@@ -53,8 +53,8 @@ fn a_mapped_file_can_be_read_into_and_written_from(transport: Transport) {
     let (server, data) = (server(transport), pattern(1, LEN));
     server.put("file", &data);
     // An adapter may write to a mapping of tmpfs, but not to one of a file on a disk.
-    let local = tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    local.set_len(LEN as u64).unwrap();
+    let local = tempfile::NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    local.as_file().set_len(LEN as u64).unwrap();
     // SAFETY: the kernel picks the place, nobody else has the file, and it is never unmapped.
     let mapped = unsafe {
         let both = ProtFlags::READ | ProtFlags::WRITE;
