@@ -124,6 +124,21 @@ fn a_failed_sync_reaches_every_client_that_it_may_have_cost_data() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_sync_that_fails_as_the_server_stops_is_reported_by_the_next_one() {
+    let backing = Disk::sized(FileSystem::Tmpfs, Disk::ROOMY + (1 << 20));
+    let disk = with_bad_blocks(&backing);
+    let mut server = Server::builder(Transport::Tcp).export(disk.path()).start();
+    let file = open(&connect(&server, "cache=0"), "uncached");
+    write(&file, 0, &[1; 8192]);
+    server.process().terminate();
+    assert!(server.log().contains("cannot sync the export"), "{}", server.log());
+    fs::remove_file(backing.path().join("filler")).unwrap();
+    server.restart();
+    assert_eq!(file.sync_all().unwrap_err().errno(), libc::EIO);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_client_that_expired_under_a_read_only_state_directory_is_not_trusted() {
     let (disk, state) = (Disk::new(FileSystem::Ext4), Disk::new(FileSystem::Tmpfs));
     let server = Server::builder(Transport::Tcp).export(disk.path()).state_dir(state.path());
