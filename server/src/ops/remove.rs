@@ -217,7 +217,12 @@ impl Step<'_> {
         let mut core = self.volume.lock();
         let mut referrers = node.referrers.lock();
         referrers.removed = true;
-        let losers = referrers.iter().map(|it| it.holder).filter(|it| !openers.contains(it));
+        // A silent opener's time may have run out while the disk was removing the name.
+        let keeps = |holder: &Holder| {
+            let may_return = core.sessions.get(holder).is_some_and(|it| it.keeps_removed_files);
+            openers.contains(holder) && (may_return || core.is_live(*holder))
+        };
+        let losers = referrers.iter().map(|it| it.holder).filter(|it| !keeps(it));
         let losers: SmallVec<[_; 2]> = losers.collect();
         drop(referrers);
         core.adopt_hidden_links(links.map(NewLinks::into_links).unwrap_or_default());
