@@ -52,9 +52,11 @@ pub(crate) fn forget_at_exit(stack: &Arc<dyn Layer>) {
 
 /// The parent may end by `_exit`, as in `daemon`, and the child cannot send its writes.
 extern "C" fn before_fork() {
-    let stacks = shared().stacks.clone();
-    let volumes = stacks.iter().filter_map(|stack| stack.volume.as_ref()?.upgrade());
-    volumes.for_each(|volume| volume.flush_for_fork());
+    if !dafs_os::thread::FORKS_ONLY_TO_EXEC.get() {
+        let stacks = shared().stacks.clone();
+        let volumes = stacks.iter().filter_map(|stack| stack.volume.as_ref()?.upgrade());
+        volumes.for_each(|volume| volume.flush_for_fork());
+    }
     let _ = FORKING.try_with(|held| held.set(Some(shared())));
 }
 

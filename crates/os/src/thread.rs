@@ -6,6 +6,11 @@ use std::time::Duration;
 
 use crate::simulation::simulator;
 
+thread_local! {
+    /// Set by a thread whose forks only start other programs. No delayed write is sent before those.
+    pub static FORKS_ONLY_TO_EXEC: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
 /// A running thread. Dropping the handle detaches it.
 #[derive(Debug)]
 pub struct Thread(Handle);

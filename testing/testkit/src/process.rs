@@ -168,6 +168,8 @@ fn spawn_from_lasting_thread(command: Command) -> io::Result<Child> {
     static JOBS: LazyLock<mpsc::SyncSender<Job>> = LazyLock::new(|| {
         let (jobs, queue) = mpsc::sync_channel::<Job>(0);
         thread::spawn(move || {
+            // A test's delayed writes must still be delayed when the program runs.
+            dafs_os::thread::FORKS_ONLY_TO_EXEC.set(true);
             for (mut command, answer) in queue {
                 answer.send(command.spawn()).expect("the caller waits");
             }

@@ -1,7 +1,7 @@
 //! Waiting for delayed writes to be committed.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use rustc_hash::FxHashSet;
@@ -78,11 +78,28 @@ impl Volume {
         result
     }
 
-    /// Commits the delayed writes. What fails stays dirty, and a later call reports it.
+    /// Commits the delayed writes. What fails stays dirty, and a later call reports it. It does not
+    /// wait for a server that is away, since the fork may be the one that starts it.
     pub(crate) fn flush_for_fork(&self) {
-        if let Err(error) = self.sync_files(&self.dirty.oldest(Duration::MAX, usize::MAX)) {
-            tracing::warn!(%error, "delayed writes stay with the parent of a fork");
+        let files = self.dirty.oldest(Duration::MAX, usize::MAX);
+        if files.is_empty() {
+            return;
         }
+        let outcome = Arc::new(OnceLock::new());
+        let flushed = Arc::clone(&outcome);
+        if self.provider.is_up() {
+            self.run_in_background(move |volume| {
+                flushed.get_or_init(|| volume.sync_files(&files));
+                volume.provider.signal();
+            });
+        }
+        self.provider.wait_until(None, || outcome.get().is_some() || !self.provider.is_up());
+        let why = match outcome.get() {
+            Some(Ok(())) => return,
+            Some(Err(error)) => error.to_string(),
+            None => "the server is away".to_owned(),
+        };
+        crate::disk::tell(&format!("delayed writes stay with the parent of a fork: {why}"));
     }
 
     /// Gives the first failure, unless the server cannot be reached.

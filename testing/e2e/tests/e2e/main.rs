@@ -13,6 +13,7 @@ mod extents;
 mod failures;
 mod files;
 mod first_release;
+mod forks;
 mod holds;
 mod keys;
 mod layers;
