@@ -100,6 +100,11 @@ impl Referrers {
         self.list.iter_mut().map(|reference| &mut reference.unsynced)
     }
 
+    /// Whether any of the sessions that `counts` has writes that no sync has covered.
+    pub fn has_unsynced_writer(&self, counts: impl Fn(Holder) -> bool) -> bool {
+        self.list.iter().any(|it| counts(it.holder) && !it.unsynced.is_covered(&self.syncs))
+    }
+
     /// The session has writes that no sync has covered, and that a failed one `may_have_dropped`.
     pub fn note_unsynced(&mut self, holder: Holder, may_have_dropped: bool) {
         let Ok(at) = self.position(holder) else { return };

@@ -47,6 +47,10 @@ impl Unsynced {
         self.covered_by = syncs.begun + 1;
     }
 
+    pub fn is_covered(&self, syncs: &Syncs) -> bool {
+        self.covered_by <= syncs.last_success
+    }
+
     pub fn note_failure(&mut self, errno: Errno) {
         self.failure = Some(Box::new(SyncFailure { errno, told_on: None }));
     }

@@ -11,7 +11,7 @@ use super::grants::Offer;
 use super::hide::NewLinks;
 use super::{Result, Step, refuse};
 use crate::export::{Descriptor, Node};
-use crate::storage::{Change, Stat};
+use crate::storage::{Change, Latency, Stat};
 
 /// Freeing a file with more 512-byte blocks than this takes long enough to delay other requests.
 const LARGE: u64 = 16 << 10;
@@ -163,9 +163,13 @@ impl Step<'_> {
         {
             openers.push(self.holder);
         }
+        let has_leaving_writer = referrers.has_unsynced_writer(|it| !openers.contains(&it));
         drop((referrers, core));
 
         if !openers.is_empty() {
+            if has_leaving_writer && node.is_file() && is_last(&node, &stat) {
+                self.sync_for_leavers(&node)?;
+            }
             self.export.copy_up_for_writers(&node);
         }
         let mut descriptor = None;
@@ -187,6 +191,18 @@ impl Step<'_> {
         let file = descriptor.as_deref().filter(|_| outlives_name());
         let links = file.map(|file| self.hide((&node, file), &openers, false));
         Ok(Victim { node, stat, dir, name, openers, descriptor, links })
+    }
+
+    /// A writer that has closed the file loses its reference, and its later sync finds nothing to do.
+    /// But the openers keep the file, also through a power cut.
+    fn sync_for_leavers(&self, node: &Arc<Node>) -> Result<()> {
+        if node.latency() != Latency::Memory {
+            self.block()?;
+            // A failure is logged and reaches the other writers. It must not keep the name.
+            let file = self.export.descriptor(node, Rights::READ);
+            let _ = file.and_then(|file| self.volume.sync(node, &file));
+        }
+        Ok(())
     }
 
     /// Updates the node after it has lost its name at `time`. Also tells whether the session has lost
