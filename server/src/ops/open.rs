@@ -82,6 +82,14 @@ impl Step<'_> {
 
     pub(super) fn close(&self, node: NodeId, opens: Opens) -> Result<Outcome> {
         let node = self.node(node)?;
+        let referrers = node.referrers.lock();
+        let leaves_writes = (referrers.removed && opens.access == Rights::NONE)
+            && referrers.has_unsynced_writer(|it| it == self.holder)
+            && referrers.iter().any(|it| it.holder != self.holder);
+        drop(referrers);
+        if leaves_writes {
+            self.sync_for_leavers(&node)?;
+        }
         self.volume.lock().report(self.holder, &node, opens);
         Ok(Outcome::Done)
     }

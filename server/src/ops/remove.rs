@@ -193,12 +193,12 @@ impl Step<'_> {
         Ok(Victim { node, stat, dir, name, openers, descriptor, links })
     }
 
-    /// A writer that has closed the file loses its reference, and its later sync finds nothing to do.
-    /// But the openers keep the file, also through a power cut.
-    fn sync_for_leavers(&self, node: &Arc<Node>) -> Result<()> {
+    /// A writer that has closed a removed file loses its reference, and its later sync finds nothing
+    /// to do. But the openers keep the file, also through a power cut.
+    pub(super) fn sync_for_leavers(&self, node: &Arc<Node>) -> Result<()> {
         if node.latency() != Latency::Memory {
             self.block()?;
-            // A failure is logged and reaches the other writers. It must not keep the name.
+            // A failure is logged and reaches the other writers. It must not fail the removal or the close.
             let file = self.export.descriptor(node, Rights::READ);
             let _ = file.and_then(|file| self.volume.sync(node, &file));
         }

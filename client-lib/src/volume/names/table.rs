@@ -157,10 +157,10 @@ impl Volume {
             if state.is_gone() || inode.opens.lock().any() {
                 continue;
             }
-            if state.is_dirty() || state.is_writing_back() || state.is_unsynced() {
+            if state.is_dirty() || state.is_writing_back() {
                 drop(state);
                 // Another client may have it open. The end of the flush retires it again.
-                self.start_flush(&inode, crate::volume::data::flush::Why::Sync);
+                self.start_flush(&inode, crate::volume::data::flush::Why::Age);
                 continue;
             }
             self.apply(&inode, &mut state, Event::Forgotten);
