@@ -194,7 +194,7 @@ impl Step<'_> {
     }
 
     /// A writer that has closed a removed file loses its reference, and its later sync finds nothing
-    /// to do. But the openers keep the file, also through a power cut.
+    /// to do. But the openers keep the file, and a later sync that fails would drop those writes.
     pub(super) fn sync_for_leavers(&self, node: &Arc<Node>) -> Result<()> {
         if node.latency() != Latency::Memory {
             self.block()?;

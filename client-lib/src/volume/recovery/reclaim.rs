@@ -240,10 +240,16 @@ impl Volume {
         &self,
         inode: &Arc<Inode>,
         claimed: (Rights, Rights),
-        told: Option<Reclaimed>,
+        mut told: Option<Reclaimed>,
         is_replayed: bool,
     ) {
         let mut state = inode.state.write();
+        let is_over = |it: &mut Reclaimed| state.ends_with_reboot(&it.entry.state);
+        if let Some(Reclaimed { entry, .. }) =
+            told.take_if(|it| state.place.is_some() && is_over(it))
+        {
+            self.provider.notify(Notice::Forget(vec![(inode.id, entry.serial)]));
+        }
         let Some(Reclaimed { entry, unchanged }) = told else {
             let (losses, is_open) = (state.rare().losses.count(), inode.opens.lock().any());
             self.apply(inode, &mut state, Event::NotReclaimed { is_open });

@@ -11,12 +11,20 @@ pub(super) struct SetAside {
     had_attributes: bool,
     /// Whether another client may have removed the file without this one knowing.
     may_be_removed: bool,
+    has_rebooted: bool,
 }
 
 impl NodeState {
     /// The ranges to reclaim, if the node has yet to be reclaimed.
     pub fn to_reclaim(&self) -> Option<&Ranges> {
         self.rare().set_aside.as_ref().map(|it| &it.ranges)
+    }
+
+    /// Whether a file that once had a name must be given up, though the server has found it in this
+    /// `state`. A writer that closed the removed file could not sync it, and was told of no loss.
+    /// After a power cut the file may lack those writes, so it ends as it would on a local disk.
+    pub fn ends_with_reboot(&self, state: &dafs_proto::State) -> bool {
+        state.attr.links == 0 && self.rare().set_aside.as_ref().is_some_and(|it| it.has_rebooted)
     }
 
     pub(super) fn rebooted(&mut self, effects: &mut Effects<'_>) {
@@ -43,6 +51,7 @@ impl NodeState {
         aside.may_be_removed |= continuity == Continuity::Expired;
         // A power cut can take a new file's name, and that is a loss.
         aside.may_be_removed &= !has_rebooted;
+        aside.has_rebooted |= has_rebooted;
         aside.had_attributes = self.held.attributes;
         let recalled = self.rare().recalls.iter().flat_map(|it| it.writeback_allowed.iter());
         self.held.ranges.iter().chain(recalled).for_each(|held| aside.ranges.add(held));

@@ -27,6 +27,7 @@ fn faults_that_few_seeds_have_keep_every_promise() {
         "--count 40 --faults state-failure,client-stall,server-crash",
         "--count 30 --faults stop-in-grace,overflow-in-grace",
         "--count 2 --faults server-crash,overflow-in-grace --clients 64",
+        "--count 40 --faults reboot,server-crash,outage",
         // A read looks for its file just as a rename replaces it.
         "--seed 17410",
         // The end of a file is recalled during a truncation that leaves its last block dirty.
