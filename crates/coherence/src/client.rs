@@ -67,9 +67,18 @@ pub struct NodeState {
     generation: Generation,
     uncached: UncachedChanges,
     delayed: writes::DelayedWrites,
-    /// The server no longer knows the node.
-    is_gone: bool,
+    presence: Presence,
     rare: Option<Box<Rare>>,
+}
+
+/// Whether the server still knows the node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Presence {
+    Known,
+    /// It does not, and the last attributes that it told stand.
+    Ended,
+    /// It has lost a file that is open here. Others may have changed that since it last told.
+    Lost,
 }
 
 /// What the server has told of the node.
@@ -158,7 +167,7 @@ impl NodeState {
             generation: Generation::default(),
             uncached: UncachedChanges::default(),
             delayed: writes::DelayedWrites::default(),
-            is_gone: false,
+            presence: Presence::Known,
             rare: None,
         }
     }

@@ -2,7 +2,7 @@
 
 use dafs_proto::{Mode, Range};
 
-use super::{DiskUpdate, Dropped, Effect, Effects, Loss, NodeState, Ranges, blocks_of};
+use super::{DiskUpdate, Dropped, Effect, Effects, Loss, NodeState, Presence, Ranges, blocks_of};
 
 impl NodeState {
     /// Another client has changed the node: drops what no delegation has covered all along.
@@ -69,11 +69,19 @@ impl NodeState {
 
     /// The server no longer knows the node: drops all that is cached and held of it.
     pub(super) fn forget(&mut self, why: Dropped, effects: &mut Effects<'_>) {
-        self.is_gone = true;
+        self.presence = Presence::Ended;
         (self.held.ranges, self.held.attributes) = (Ranges::default(), false);
         self.generation.invalidations += 1;
         effects.extend([Effect::Forget, Effect::DropNames, Effect::DropClean(Range::ALL)]);
         self.drop_dirty(self.delayed.numbers().collect(), why, effects);
+    }
+
+    /// As `forget`, for a node that has ended at the server without this client's doing.
+    pub(super) fn lose(&mut self, is_open: bool, why: Dropped, effects: &mut Effects<'_>) {
+        self.forget(why, effects);
+        if is_open && self.is_file() {
+            self.presence = Presence::Lost;
+        }
     }
 
     /// Drops clean bytes from memory and from the disk cache.

@@ -2,7 +2,7 @@
 
 use dafs_proto::{Attr, Mode, Range, Rights};
 
-use super::{NodeState, Reply};
+use super::{NodeState, Presence, Reply};
 
 /// The last byte that any file can have. Whoever may write it back decides the size.
 const END: Range = Range::from(Range::TAIL - 1);
@@ -87,13 +87,13 @@ impl NodeState {
 
     /// Whether any of those may not be on stable storage yet.
     pub fn is_unsynced(&self) -> bool {
-        self.uncached.made > self.uncached.committed && !self.is_gone
+        self.uncached.made > self.uncached.committed && !self.is_gone()
     }
 
     /// Whether the server no longer knows the node.
     #[inline]
     pub fn is_gone(&self) -> bool {
-        self.is_gone
+        self.presence != Presence::Known
     }
 
     /// Whether the node is known to have no name.
@@ -173,7 +173,7 @@ impl NodeState {
     #[inline]
     pub fn serves_attributes(&self) -> bool {
         self.held.attributes && self.serves(Range::ALL, Mode::Shared)
-            || self.is_gone && self.is_removed()
+            || self.presence == Presence::Ended && self.is_removed()
     }
 
     /// The file's size, if this client alone decides it.

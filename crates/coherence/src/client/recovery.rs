@@ -126,6 +126,6 @@ impl NodeState {
         let may_be_removed = self.rare_mut().set_aside.take().is_some_and(|it| it.may_be_removed);
         // Nobody can miss what was written to a file that is both removed and closed.
         let is_removed = self.is_removed() || may_be_removed && !is_open;
-        self.forget(if is_removed { Dropped::Unwanted } else { Dropped::FileGone }, effects);
+        self.lose(is_open, if is_removed { Dropped::Unwanted } else { Dropped::FileGone }, effects);
     }
 }

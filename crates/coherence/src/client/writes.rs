@@ -233,7 +233,9 @@ impl NodeState {
                 effects.push(Effect::AnnounceLapse);
             }
             // The file was removed, and the server knew of nobody who had it open.
-            WriteBackOutcome::Stale { is_open: true } => self.forget(Dropped::FileGone, effects),
+            WriteBackOutcome::Stale { is_open: true } => {
+                self.lose(true, Dropped::FileGone, effects)
+            }
             WriteBackOutcome::Stale { is_open: false } => self.forget(Dropped::Unwanted, effects),
             WriteBackOutcome::Failed => {}
         }

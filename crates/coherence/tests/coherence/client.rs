@@ -105,3 +105,14 @@ fn the_size_that_a_lost_write_made_is_lost_with_it() {
     assert!(effects.contains(&Effect::ReportLoss(Loss::Delayed(Dropped::Overtaken))));
     assert_eq!(file.size(), BLOCK);
 }
+
+#[test]
+fn a_removed_file_that_ends_with_a_reboot_shows_no_size_from_before() {
+    let (mut file, mut removed) = (written(Range::at(0, 10)), state(10, &[]));
+    removed.attr.links = 0;
+    handle(&mut file, Event::LinksChanged(&removed.attr));
+    handle(&mut file, Event::Lapsed { continuity: Continuity::Grace, has_rebooted: true });
+    assert!(file.ends_with_reboot(&removed) && !file.ends_with_reboot(&state(10, &[])));
+    handle(&mut file, Event::NotReclaimed { is_open: true });
+    assert!(!file.serves_attributes());
+}
