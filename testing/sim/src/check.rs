@@ -160,11 +160,14 @@ impl Checker<'_> {
                 && self.history.calls.iter().any(|it| removes(it) && it.span.start < call.span.end)
         };
         let during = |spans: &[Span]| spans.iter().any(|it| overlap(it, &call.span));
+        // A removed file ends, with its delayed writes, at a restart that follows a failed sync.
+        let may_have_ended = || self.history.calls.iter().any(|it| it.action == Remove);
         let has_cause = self.had_trouble(call, &(born..call.span.end))
             || may_be_hidden && during(&self.history.crashes)
             || (error.errno() == libc::ETIMEDOUT || call.action == Action::Connect)
                 && during(&self.history.disk_stalls)
-            || call.action != Action::CountLosses
+            || (call.action != Action::CountLosses
+                || may_have_ended() && self.history.has_failed_sync)
                 && self.history.disk_errors.iter().any(|it| overlap(it, &(born..call.span.end)));
         match error.errno() {
             libc::ENOENT if is_removed() => Ok(()),

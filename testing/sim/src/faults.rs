@@ -196,6 +196,7 @@ impl Nemesis {
             }
             DiskFull | SyncFailure => {
                 history::with(|it| it.disk_errors.push(start..start + length + ROUND));
+                history::with(|it| it.has_failed_sync |= fault == SyncFailure);
                 disk::suffer(
                     if fault == DiskFull { Ailment::Full } else { Ailment::Failing },
                     length,

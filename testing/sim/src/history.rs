@@ -29,6 +29,7 @@ pub struct History {
     pub reboots: Vec<Duration>,
     /// When a disk refused writes or syncs. That excuses errors, but no loss.
     pub disk_errors: Vec<Span>,
+    pub has_failed_sync: bool,
     /// When the export stalled. That excuses a time-out of a client that had to connect meanwhile.
     pub disk_stalls: Vec<Span>,
     pub lock_periods: Vec<LockPeriod>,
