@@ -8,14 +8,15 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use dafs_os::sync::Mutex;
-use dafs_proto::{NewNode, NodeId, Rights};
+use dafs_proto::{NewNode, NewTime, NodeId, Rights};
 use rustix::io::{Errno, Result};
 
 use super::{Descriptor, Export, Node};
 use crate::state::Store;
-use crate::storage::{Area, Change, File};
+use crate::storage::{Area, Change, File, Stat};
 
 const IN_STATE: &str = "removed";
 const IN_EXPORT: &str = ".dafs-removed-files";
@@ -50,9 +51,9 @@ struct Directory {
     area: Area,
 }
 
-/// Each is opened when it is first needed.
+/// Each is opened when it is first needed. The flag is set once the export may have one.
 #[derive(Default)]
-pub(super) struct Directories(Mutex<Opened>);
+pub(super) struct Directories(Mutex<Opened>, AtomicBool);
 
 #[derive(Default)]
 struct Opened {
@@ -123,11 +124,24 @@ impl Export {
         }
     }
 
-    pub fn has_hidden_directory(&self) -> bool {
-        self.hidden.0.lock().in_export.is_some()
+    /// The root's attributes as they would be without the hidden directory.
+    pub(super) fn stat_root(&self, root: &File) -> Result<Stat> {
+        if !self.hidden.1.load(SeqCst) {
+            let stat = self.stat_of(root)?;
+            if !self.hidden.1.load(SeqCst) {
+                return Ok(stat);
+            }
+        }
+        // The lock is held while the directory is being made.
+        let opened = self.hidden.0.lock();
+        let mut stat = self.stat_of(root)?;
+        // btrfs counts no subdirectories.
+        stat.attr.links -= u32::from(opened.in_export.is_some() && stat.attr.links > 2);
+        Ok(stat)
     }
 
-    /// Takes the hidden directory out of the export, if no link is in use there.
+    /// Takes the hidden directory out of the export, if it is empty. That moves the root's change
+    /// time, so it is done only when the server stops.
     pub fn remove_hidden_directory(&self, store: &Store) {
         let mut opened = self.hidden.0.lock();
         if opened.in_export.take_if(|dir| Arc::strong_count(dir) == 1).is_some()
@@ -135,9 +149,30 @@ impl Export {
         {
             let remove = Change::Remove { dir: &root, name: IN_EXPORT.as_bytes(), directory: true };
             // A link that could not be removed has been logged.
-            let _ = self.change_hidden(store, Area::Export, remove);
-            self.advance_epoch();
+            let _ = self.change_parent(store, (Area::Export, &root), remove);
         }
+    }
+
+    /// Makes or removes a hidden directory, and keeps the modification time of its parent.
+    fn change_parent(
+        &self,
+        store: &Store,
+        (area, parent): (Area, &File),
+        change: Change<'_>,
+    ) -> Result<()> {
+        self.storage.await_writable(area)?;
+        let mtime = Some(NewTime::At(self.stat_of(parent)?.attr.mtime));
+        self.change_hidden(store, area, change)?;
+        if area == Area::Export {
+            // Only the root's owner may set it.
+            let _ = self.change_hidden(
+                store,
+                area,
+                Change::SetTimes { file: parent, atime: None, mtime },
+            );
+        }
+        self.advance_epoch();
+        Ok(())
     }
 
     /// Finds the links that earlier servers left, and opens their files as removed ones.
@@ -237,12 +272,9 @@ impl Export {
         let file = match self.open_in(parent, name) {
             Err(Errno::NOENT) if makes => {
                 let (mode, what) = (libc::S_IFDIR | 0o700, &NewNode::Directory);
-                self.change_hidden(
-                    store,
-                    area,
-                    Change::CreateNode { dir: parent, name, mode, what },
-                )?;
-                self.advance_epoch();
+                let create = Change::CreateNode { dir: parent, name, mode, what };
+                self.hidden.1.fetch_or(area == Area::Export, SeqCst);
+                self.change_parent(store, (area, parent), create)?;
                 self.open_in(parent, name)
             }
             found => found,
@@ -254,6 +286,7 @@ impl Export {
         {
             return Err(Errno::ACCESS);
         }
+        self.hidden.1.fetch_or(area == Area::Export, SeqCst);
         Ok(known.insert(Arc::new(Directory { file, area })).clone())
     }
 

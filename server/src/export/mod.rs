@@ -152,7 +152,10 @@ impl Export {
     /// The node's attributes now.
     pub fn stat(&self, node: &Arc<Node>) -> Result<Stat> {
         let epoch = self.epoch();
-        let mut stat = Stat { epoch, ..self.stat_of(&*self.descriptor(node, Rights::NONE)?)? };
+        let file = self.descriptor(node, Rights::NONE)?;
+        let is_root = Arc::ptr_eq(node, &self.root);
+        let mut stat = if is_root { self.stat_root(&file) } else { self.stat_of(&file) }?;
+        stat.epoch = epoch;
         if node.place.lock().is_removed {
             // Its hidden links do not count.
             stat.attr.links = 0;

@@ -30,7 +30,6 @@ impl Drop for NewLinks<'_> {
             self.volume.export.remove_hidden_link(&self.volume.store, link);
             // Another request may have counted the link.
             self.volume.export.advance_epoch();
-            self.volume.lock().removed_files.note_removal();
         }
     }
 }

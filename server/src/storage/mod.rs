@@ -136,7 +136,7 @@ impl File {
 }
 
 /// Where the server is about to write.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Area {
     /// The files that it serves.
     Export,

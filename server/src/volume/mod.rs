@@ -120,7 +120,7 @@ impl Volume {
             watch_alarm: Condvar::new(),
             threads: Mutex::default(),
         });
-        let removed_files = RemovedFiles::inherit(&volume.export, inherited, host.lease);
+        let removed_files = RemovedFiles::inherit(inherited, host.lease);
         volume.lock().removed_files = removed_files;
         volume.lock().locks = locks;
         volume.lock().fail_absent_lock_holders();

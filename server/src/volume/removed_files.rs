@@ -13,13 +13,11 @@ use dafs_os::clock;
 use dafs_proto::NodeId;
 
 use super::{Core, Locked, Phase, Volume};
-use crate::export::{Descriptor, Export, HiddenLink, Inherited, Node};
+use crate::export::{Descriptor, HiddenLink, Inherited, Node};
 
 /// For this many leases of silence, a client may still come back to the removed files that it has
 /// open. Then their space is freed.
 pub(super) const REMOVED_FILE_LEASES: u32 = 5;
-/// How long the hidden directory stays when it is empty. Making and removing it recalls the root.
-const EMPTY_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(crate) struct RemovedFiles {
@@ -30,8 +28,6 @@ pub(crate) struct RemovedFiles {
     is_scheduled: bool,
     /// When the inherited links end that no client has come back for.
     inherited_until: Option<Duration>,
-    /// When to remove the hidden directory, unless it is in use again.
-    tidy_at: Option<Duration>,
 }
 
 struct Kept {
@@ -41,23 +37,17 @@ struct Kept {
 }
 
 impl RemovedFiles {
-    pub(super) fn inherit(export: &Export, inherited: Vec<Inherited>, lease: Duration) -> Self {
+    pub(super) fn inherit(inherited: Vec<Inherited>, lease: Duration) -> Self {
         let until = clock::now() + lease * REMOVED_FILE_LEASES;
         let inherited_until = (!inherited.is_empty()).then_some(until);
-        let tidy_at = export.has_hidden_directory().then(clock::now);
-        let mut files = Self { inherited_until, tidy_at, ..Self::default() };
+        let mut files = Self { inherited_until, ..Self::default() };
         inherited.into_iter().for_each(|(link, inherited)| files.insert(Kept { link, inherited }));
         files
     }
 
     /// Whether the timer has nothing to wait for.
     pub(super) fn is_idle(&self) -> bool {
-        !self.is_scheduled && self.inherited_until.is_none() && self.tidy_at.is_none()
-    }
-
-    /// A link has gone, and may have been the last in the hidden directory.
-    pub fn note_removal(&mut self) {
-        self.tidy_at = Some(clock::now() + EMPTY_TIME);
+        self.inherited_until.is_none()
     }
 
     fn insert(&mut self, kept: Kept) {
@@ -132,10 +122,6 @@ impl Locked<'_> {
             let clients = Vec::from_iter(self.removed_files.links.keys().copied());
             clients.into_iter().for_each(|client| self.prune_hidden_links(client));
         }
-        if self.removed_files.tidy_at.take_if(|time| *time <= now).is_some() {
-            let volume = self.volume.clone();
-            self.run_in_pool(move || volume.export.remove_hidden_directory(&volume.store));
-        }
     }
 
     /// Has the pool remove the links that have ended.
@@ -146,11 +132,8 @@ impl Locked<'_> {
             let volume = self.volume.clone();
             self.run_in_pool(move || {
                 volume.remove_ended_links();
-                let files = &mut volume.lock().removed_files;
-                files.is_scheduled = false;
-                files.note_removal();
+                volume.lock().removed_files.is_scheduled = false;
             });
-            self.volume.alarm.notify_one();
         }
     }
 }

@@ -168,7 +168,12 @@ fn either_applies(call: &Call, local: i32, remote: i32) -> bool {
 }
 
 fn compare_disks(export: &Path, reference: &Path) {
-    let listing = |path| Value::listing(local::list(path).expect("a directory"));
+    let listing = |path| {
+        let mut names = local::list(path).expect("a directory");
+        // The server keeps this until it stops, and shows it to no client.
+        names.retain(|(name, _)| name != ".dafs-removed-files");
+        Value::listing(names)
+    };
     assert_eq!(listing(export), listing(reference), "in {export:?}");
     for entry in fs::read_dir(reference).expect("a local directory").flatten() {
         let (exported, kind) = (export.join(entry.file_name()), entry.file_type().expect("a kind"));

@@ -56,7 +56,8 @@ fn stress(stressors: &str, options: &str) {
     for mount in &mounts {
         assert_eq!(mount.counter("writes_lost"), 0);
     }
-    wait_until("no removed file is left", || !disk.path().join(".dafs-removed-files").exists());
+    let links = || std::fs::read_dir(disk.path().join(".dafs-removed-files")).into_iter().flatten();
+    wait_until("no removed file is left", || links().next().is_none());
 }
 
 /// A database cluster, which is reached through a socket in a directory of its own.

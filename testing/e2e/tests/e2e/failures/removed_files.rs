@@ -77,7 +77,9 @@ fn files_with_no_name_survive_crashes_and_stops_and_then_leave_nothing() {
         assert!(read(&shared, 0, 400_000) == expected && other.read("named").unwrap() == expected);
         shared.close().unwrap();
         wait_until("no link is left", || hidden_links(&server).is_empty());
-        wait_until("the export is as it was", || !server.export().join(HIDDEN).exists());
+        server.process().terminate();
+        assert!(!server.export().join(HIDDEN).exists());
+        server.restart();
         assert_eq!([&holder, &other].map(|it| it.counter("writes_lost")), [Some(0); 2]);
     }
 }
@@ -114,7 +116,7 @@ fn a_client_that_dies_with_the_server_keeps_no_space() {
     dead.process.kill();
     assert_eq!(hidden_links(&server).len(), 1);
     server.restart();
-    wait_until("the export is empty", || fs::read_dir(server.export()).unwrap().count() == 0);
+    wait_until("no link is left", || hidden_links(&server).is_empty());
 }
 
 #[test]
