@@ -3,12 +3,18 @@
 //! A server that runs as root changes files under the user's own ids, so the kernel decides. Any
 //! other server applies Linux's rules itself, and the kernel then applies them to the server.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use dafs_proto::{Attr, Failure, Identity, Rights};
 use rustix::io::Errno;
 use rustix::process::{self, Gid, Uid};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
 use crate::principal::NOBODY;
+
+/// Whether the process listens on RDMA. Linux refuses writes to a verbs or rdma_cm descriptor from a
+/// thread that has ever changed its ids, even back again. So each such change then gets a new thread.
+pub(crate) static USES_VERBS: AtomicBool = AtomicBool::new(false);
 
 /// The user that the server runs as.
 pub(crate) fn own() -> Identity {
@@ -71,17 +77,34 @@ impl Actor<'_> {
     }
 
     /// Runs `change` under the user's ids, if the server can take them. It must do nothing else.
-    pub fn act<T>(self, change: impl FnOnce() -> Result<T, Errno>) -> Result<T, Failure> {
+    pub fn act<T: Send>(
+        self,
+        change: impl FnOnce() -> Result<T, Errno> + Send,
+    ) -> Result<T, Failure> {
         if self.server.uid != 0 || self.is_server() {
             return change().map_err(failure);
         }
-        let _restore = Restore(self.server);
-        assume(self.user).map_err(|error| {
-            let Identity { uid, gid, .. } = self.user;
-            let detail = format!("the server cannot act as user {uid}, group {gid}: {error}");
-            Failure::because(libc::EPERM, detail)
-        })?;
-        change().map_err(failure)
+        let as_user = || {
+            let _restore = Restore(self.server);
+            assume(self.user).map_err(|error| {
+                let Identity { uid, gid, .. } = self.user;
+                let detail = format!("the server cannot act as user {uid}, group {gid}: {error}");
+                Failure::because(libc::EPERM, detail)
+            })?;
+            change().map_err(failure)
+        };
+        if !USES_VERBS.load(Relaxed) {
+            return as_user();
+        }
+        std::thread::scope(|scope| {
+            let thread =
+                std::thread::Builder::new().spawn_scoped(scope, as_user).map_err(|error| {
+                    let detail =
+                        format!("the server cannot start a thread: {error}; raise its `ulimit -u`");
+                    Failure::because(libc::EAGAIN, detail)
+                })?;
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
     }
 }
 

@@ -76,6 +76,9 @@ impl Server {
         let listeners = bind(&config.listen)?;
         let addresses = advertised(config, &listeners)?;
         let mut server = Self::start_detached(config, addresses, environment, registry)?;
+        if listeners.iter().any(|it| matches!(it.endpoint(), Endpoint::Rdma { .. })) {
+            crate::identity::USES_VERBS.store(true, std::sync::atomic::Ordering::Relaxed);
+        }
         for listener in listeners.into_iter().map(Arc::new) {
             let (acceptor, attended) = (server.acceptor.clone(), listener.clone());
             let thread = thread::spawn("dafs-listen", move || acceptor.attend(&attended));

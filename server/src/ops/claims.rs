@@ -144,7 +144,8 @@ impl Step<'_> {
     pub fn change(&self, changed: &[&Arc<Node>], change: Change<'_>) -> Result<Applied> {
         self.require_writable()?;
         self.storage.await_writable(Area::Export)?;
-        let apply = || self.volume.is_owner().then(|| self.export.apply(change)).transpose();
+        let (volume, export) = (self.volume, self.export);
+        let apply = || volume.is_owner().then(|| export.apply(change)).transpose();
         let act = || self.actor.act(apply);
         let Some(result) = self.volume.watch.own(changed, Own::Contents, act).transpose() else {
             return Err(self.give_up());

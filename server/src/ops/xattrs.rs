@@ -29,7 +29,8 @@ impl Step<'_> {
             )?;
         }
         let fd = self.export.descriptor(&node, Rights::NONE)?;
-        let value = self.actor.act(|| self.storage.get_xattr(&fd, name))?;
+        let storage = self.storage;
+        let value = self.actor.act(|| storage.get_xattr(&fd, name))?;
         self.reserve(value.len())?;
         Ok(Outcome::Bytes(value))
     }
@@ -38,7 +39,8 @@ impl Step<'_> {
         let node = self.node(node)?;
         self.claim(&[Need::attrs(node.id, Mode::Shared)])?;
         let fd = self.export.descriptor(&node, Rights::NONE)?;
-        let names = self.actor.act(|| self.storage.list_xattrs(&fd))?;
+        let storage = self.storage;
+        let names = self.actor.act(|| storage.list_xattrs(&fd))?;
         let is_shown = |ended: &&[u8]| !self.is_servers_record(&node, &ended[..ended.len() - 1]);
         let names = Vec::from_iter(names.split_inclusive(|&byte| byte == 0).filter(is_shown));
         let names = names.concat();
